@@ -1,0 +1,113 @@
+//! `bbmark._native`: flat arrays in, flat arrays out, and the GIL released in between.
+
+mod arrays;
+mod scorers;
+
+use bbmark_core as core;
+use numpy::{IntoPyArray, PyArrayMethods};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+use arrays::{Input, Output, Rows, ragged};
+
+fn invalid(error: core::Invalid) -> PyErr {
+    PyValueError::new_err(error.0)
+}
+
+/// Workers that stop when Python has a signal to handle, such as Ctrl-C.
+fn workers(threads: usize) -> core::Workers<impl FnMut() -> PyResult<()>> {
+    core::Workers { threads, poll: || Python::attach(|py| py.check_signals()) }
+}
+
+/// A kernel, and the fold table.
+#[pyclass(frozen)]
+struct Engine {
+    kernel: core::Kernel,
+    words: core::Words,
+}
+
+#[pymethods]
+impl Engine {
+    #[new]
+    fn new(kernel: &str, fold: Input<u32>) -> PyResult<Self> {
+        let kernel =
+            core::Kernel::available().into_iter().find(|available| available.name() == kernel);
+        let kernel = kernel.ok_or(invalid(core::Invalid("this CPU cannot run that kernel")))?;
+        Ok(Self { kernel, words: core::Words::new(kernel, fold.to_vec()?).map_err(invalid)? })
+    }
+
+    fn split_words<'py>(
+        &self,
+        py: Python<'py>,
+        texts: Rows<u8>,
+    ) -> PyResult<(Output<'py, u32>, Output<'py, i64>)> {
+        let texts = ragged(&texts)?;
+        let (mut ids, mut offsets) = (Vec::new(), vec![0]);
+        py.detach(|| {
+            for text in texts.rows() {
+                self.words.split(text, |id, _| ids.push(id));
+                offsets.push(ids.len() as i64);
+            }
+        });
+        Ok((ids.into_pyarray(py), offsets.into_pyarray(py)))
+    }
+
+    /// The ids of one text, and the first and last-plus-one byte of each.
+    fn place_words<'py>(
+        &self,
+        py: Python<'py>,
+        text: &[u8],
+    ) -> (Output<'py, u32>, Output<'py, i64>) {
+        let (mut ids, mut bounds) = (Vec::new(), Vec::new());
+        py.detach(|| {
+            self.words.split(text, |id, bytes| {
+                ids.push(id);
+                bounds.extend([bytes.start as i64, bytes.end as i64]);
+            });
+        });
+        (ids.into_pyarray(py), bounds.into_pyarray(py))
+    }
+
+    /// One draw for every eight words.
+    fn draws<'py>(&self, py: Python<'py>, seeds: Input<u32>) -> PyResult<Output<'py, f64>> {
+        let seeds = seeds.as_slice()?.as_chunks().0;
+        Ok(py.detach(|| core::draws(self.kernel, seeds)).into_pyarray(py))
+    }
+}
+
+/// The kernels this CPU can run, fastest first.
+#[pyfunction]
+fn kernels() -> Vec<&'static str> {
+    core::Kernel::available().into_iter().map(core::Kernel::name).collect()
+}
+
+#[pyfunction]
+fn irwin_hall_log_tail<'py>(
+    py: Python<'py>,
+    counts: Input<i64>,
+    sums: Input<f64>,
+    threads: usize,
+) -> PyResult<Output<'py, f64>> {
+    let (counts, sums) = (counts.as_slice()?, sums.as_slice()?);
+    if counts.len() != sums.len()
+        || counts.iter().any(|&n| n < 0)
+        || sums.iter().any(|x| x.is_nan())
+    {
+        return Err(invalid(core::Invalid(
+            "each sum needs a count, and both must be numbers from 0",
+        )));
+    }
+    let tail = |row: usize| core::irwin_hall::log_tail(counts[row] as u64, sums[row]);
+    Ok(py.detach(|| workers(threads).tabulate(counts.len(), tail))?.into_pyarray(py))
+}
+
+#[pymodule]
+mod _native {
+    #[pymodule_export]
+    use super::{
+        Engine,
+        arrays::pack_ids,
+        irwin_hall_log_tail, kernels,
+        scorers::{Distribution, Mark},
+    };
+}

@@ -1,0 +1,139 @@
+//! Runs any scheme over a batch of documents, on many threads.
+
+use std::sync::Mutex;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::{Ragged, Words};
+
+/// Ids or bytes per job, under one key: about a millisecond of work.
+const JOB_SIZE: usize = 1 << 15;
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// A watermark scheme, reduced to what it does with one document.
+pub trait Scorer: Sync {
+    /// Buffers that a thread keeps from one document to the next.
+    type Scratch: Default;
+
+    /// How many totals a document gets.
+    fn width(&self) -> usize {
+        1
+    }
+
+    /// Fills `totals` and returns how many positions went into them.
+    fn score(&self, ids: &[u32], scratch: &mut Self::Scratch, totals: &mut [f64]) -> usize;
+}
+
+/// A batch to score.
+#[derive(Clone, Copy)]
+pub enum Documents<'a> {
+    /// Ids, used as they are.
+    Ids(Ragged<'a, u32>),
+    /// UTF-8, split by the thread that scores it while it is still in cache.
+    Text(Ragged<'a, u8>, &'a Words),
+}
+
+/// What a [`Scorer`] found in a batch.
+pub struct Totals {
+    /// Scored positions, one entry a document.
+    pub counts: Vec<i64>,
+    /// [`Scorer::width`] entries a document.
+    pub totals: Vec<f64>,
+}
+
+/// How to run a batch. Threads live for one call, so a fork never inherits a broken pool.
+pub struct Workers<Poll> {
+    /// The most threads to use, the caller's included.
+    pub threads: usize,
+    /// Called now and then on the caller's thread; an error stops the batch.
+    pub poll: Poll,
+}
+
+impl<E, Poll: FnMut() -> Result<(), E>> Workers<Poll> {
+    /// Scores every document.
+    pub fn score<S: Scorer>(self, scorer: &S, documents: Documents) -> Result<Totals, E> {
+        let offsets = match &documents {
+            Documents::Ids(rows) => rows.offsets(),
+            Documents::Text(rows, _) => rows.offsets(),
+        };
+        let (count, width) = (offsets.len() - 1, scorer.width());
+        let mut counts = vec![0; count];
+        let mut totals = vec![0.0; count * width];
+
+        let mut jobs = Vec::new();
+        let (mut first, mut counts_left, mut totals_left) = (0, &mut counts[..], &mut totals[..]);
+        while first < count {
+            let limit = offsets[first] + JOB_SIZE.div_ceil(width) as i64;
+            let rows = offsets[first..count].partition_point(|&start| start < limit);
+            let outputs =
+                counts_left.split_off_mut(..rows).zip(totals_left.split_off_mut(..rows * width));
+            jobs.extend(outputs.map(|(counts, totals)| (first, counts, totals)));
+            first += rows;
+        }
+
+        self.run(
+            jobs,
+            |(scratch, split): &mut (S::Scratch, Vec<u32>), (first, counts, totals)| {
+                for ((row, count), totals) in (first..).zip(counts).zip(totals.chunks_mut(width)) {
+                    let ids = match documents {
+                        Documents::Ids(rows) => rows.row(row),
+                        Documents::Text(rows, words) => {
+                            split.clear();
+                            words.split(rows.row(row), |id, _| split.push(id));
+                            &split[..]
+                        }
+                    };
+                    *count = scorer.score(ids, scratch, totals) as i64;
+                }
+            },
+        )?;
+        Ok(Totals { counts, totals })
+    }
+
+    /// Computes `value(0)` to `value(count - 1)`, each of which takes about a microsecond.
+    pub fn tabulate(
+        self,
+        count: usize,
+        value: impl Fn(usize) -> f64 + Sync,
+    ) -> Result<Vec<f64>, E> {
+        const JOB: usize = 1024;
+        let mut values = vec![0.0; count];
+        self.run(values.chunks_mut(JOB).enumerate().collect(), |(): &mut (), (job, slots)| {
+            for (index, slot) in (job * JOB..).zip(slots) {
+                *slot = value(index);
+            }
+        })?;
+        Ok(values)
+    }
+
+    fn run<Job: Send, State: Default>(
+        mut self,
+        jobs: Vec<Job>,
+        work: impl Fn(&mut State, Job) + Sync,
+    ) -> Result<(), E> {
+        let helpers = self.threads.min(jobs.len()).saturating_sub(1);
+        let queue = Mutex::new(jobs.into_iter());
+        let queue = || queue.lock().expect("no job runs under the lock");
+        let next = || queue().next();
+        thread::scope(|scope| {
+            for _ in 0..helpers {
+                // If the system refuses a thread, the others do its share.
+                let _ = thread::Builder::new().spawn_scoped(scope, || {
+                    let mut state = State::default();
+                    while let Some(job) = next() {
+                        work(&mut state, job);
+                    }
+                });
+            }
+            let (mut state, mut polled) = (State::default(), Instant::now());
+            while let Some(job) = next() {
+                work(&mut state, job);
+                if polled.elapsed() > POLL_INTERVAL {
+                    (self.poll)().inspect_err(|_| queue().by_ref().for_each(drop))?;
+                    polled = Instant::now();
+                }
+            }
+            Ok(())
+        })
+    }
+}

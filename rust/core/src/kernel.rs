@@ -1,0 +1,76 @@
+//! Chooses machine code at run time, so that one wheel suits every CPU.
+
+use crate::lanes::Seeds;
+use crate::sha256::{self, Blocks, State};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    #[cfg(target_arch = "x86_64")]
+    ShaNi,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    Portable,
+}
+
+/// A set of instructions. Only [`Kernel::available`] makes one, so holding it proves it may run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Kernel(Kind);
+
+impl Kernel {
+    /// The kernels this CPU can run, fastest first.
+    pub fn available() -> Vec<Self> {
+        let mut kinds = Vec::new();
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("bmi1")
+            && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("lzcnt")
+        {
+            kinds.extend(is_x86_feature_detected!("sha").then_some(Kind::ShaNi));
+            kinds.push(Kind::Avx2);
+        }
+        kinds.into_iter().chain([Kind::Portable]).map(Self).collect()
+    }
+
+    /// The name that `BBMARK_KERNEL` takes.
+    pub fn name(self) -> &'static str {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Kind::ShaNi => "sha-ni",
+            #[cfg(target_arch = "x86_64")]
+            Kind::Avx2 => "avx2",
+            Kind::Portable => "portable",
+        }
+    }
+
+    /// Compiles `work`, and all that is inlined into it, for this kernel's vector instructions.
+    #[inline(always)]
+    pub(crate) fn vectorise<T>(self, work: impl FnOnce() -> T) -> T {
+        #[cfg(target_arch = "x86_64")]
+        if self.0 != Kind::Portable {
+            #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt")]
+            #[inline(never)]
+            fn with_avx2<T>(work: impl FnOnce() -> T) -> T {
+                work()
+            }
+            // SAFETY: `available` found these four features before it made this kernel.
+            return unsafe { with_avx2(work) };
+        }
+        work()
+    }
+
+    /// One SHA-256 compression of each block, all from the same state.
+    pub fn compress(self, state: &State, blocks: &Blocks, seeds: &mut Seeds) {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: `available` found SHA and AVX2, which implies SSE4.1, before it made this kernel.
+            Kind::ShaNi => unsafe { sha256::sha_ni::compress(state, blocks, seeds) },
+            #[cfg(target_arch = "x86_64")]
+            Kind::Avx2 => self.vectorise(
+                #[inline(always)]
+                || sha256::multi_buffer::compress(state, blocks, seeds),
+            ),
+            Kind::Portable => sha256::compress_each(state, blocks, seeds),
+        }
+    }
+}

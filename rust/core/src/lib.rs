@@ -1,0 +1,36 @@
+//! The arithmetic of bbmark, with no Python in it.
+//!
+//! A document flows one way: [`Words`] turns text into ids, `dedup` finds its distinct n-grams,
+//! `decimal` prints them, `sha256` hashes them under a key, `draw` turns each seed into a uniform,
+//! a [`Distribution`] adds those up, and [`irwin_hall`] says how surprising the sum is.
+
+mod batch;
+mod decimal;
+mod dedup;
+mod distribution;
+mod draw;
+pub mod irwin_hall;
+mod kernel;
+mod key;
+mod lanes;
+mod mark;
+mod ragged;
+mod sha256;
+mod words;
+
+pub use batch::{Documents, Scorer, Totals, Workers};
+pub use dedup::NgramSet;
+pub use distribution::Distribution;
+pub use draw::draws;
+pub use kernel::Kernel;
+pub use mark::Mark;
+pub use ragged::Ragged;
+pub use words::Words;
+
+/// An argument that cannot be used, and why.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Invalid(pub &'static str);
+
+fn require(condition: bool, why: &'static str) -> Result<(), Invalid> {
+    if condition { Ok(()) } else { Err(Invalid(why)) }
+}

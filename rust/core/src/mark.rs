@@ -1,0 +1,114 @@
+//! bbmark's own scheme: the total, under each key, of a document's distinct n-grams.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::decimal::Decimal;
+use crate::dedup::Seen;
+use crate::draw::draw_lanes;
+use crate::key::{Hasher, Key};
+use crate::lanes::{LANES, seed_at};
+use crate::{Distribution, Invalid, Kernel, NgramSet, Ragged, Scorer, require};
+
+/// Ids printed at a time. Long documents are cut into segments so that the buffers stay in cache.
+const SEGMENT: usize = 1024;
+
+/// Keys and settings.
+pub struct Mark {
+    kernel: Kernel,
+    keys: Vec<Key>,
+    n: usize,
+    distribution: Arc<Distribution>,
+    ignored: Option<NgramSet>,
+}
+
+/// See [`Scorer::Scratch`].
+#[derive(Default)]
+pub struct Scratch {
+    seen: Seen,
+    printed: Decimal,
+    hasher: Hasher,
+    draws: Vec<f64>,
+}
+
+impl Mark {
+    /// Keys are given in decimal.
+    pub fn new(
+        kernel: Kernel,
+        keys: &[String],
+        n: usize,
+        distribution: Arc<Distribution>,
+        ignored: Option<NgramSet>,
+    ) -> Result<Self, Invalid> {
+        require(!keys.is_empty(), "at least one key is needed")?;
+        require((1..=SEGMENT).contains(&n), "n must be from 1 to 1024")?;
+        let keys = keys.iter().map(|key| Key::new(key)).collect();
+        Ok(Self { kernel, keys, n, distribution, ignored })
+    }
+
+    /// The seed of the n-gram at every position, repeats included: all of one key, then the next.
+    pub fn seeds(&self, documents: Ragged<u32>) -> Vec<[u32; 8]> {
+        let Scratch { mut printed, mut hasher, .. } = Scratch::default();
+        let positions: Vec<u32> = (0..(SEGMENT + self.n) as u32).collect();
+        let mut all = Vec::new();
+        for (key, ids) in
+            self.keys.iter().flat_map(|key| documents.rows().map(move |ids| (key, ids)))
+        {
+            for (origin, segment) in self.segments(ids.len()) {
+                printed.print(&ids[origin..segment.end]);
+                for lasts in positions[segment.start - origin..segment.end - origin].chunks(LANES) {
+                    let seeds = hasher.seeds(self.kernel, key, &printed, self.n, lasts);
+                    all.extend((0..lasts.len()).map(|lane| seed_at(seeds, lane)));
+                }
+            }
+        }
+        all
+    }
+
+    /// Each segment, with the position at which its first n-gram starts.
+    fn segments(&self, length: usize) -> impl Iterator<Item = (usize, Range<usize>)> {
+        let segment = move |start: usize| {
+            ((start + 1).saturating_sub(self.n), start..length.min(start + SEGMENT))
+        };
+        (0..length).step_by(SEGMENT).map(segment)
+    }
+
+    #[inline(always)]
+    fn total(&self, ids: &[u32], scratch: &mut Scratch, totals: &mut [f64]) -> usize {
+        let Scratch { seen, printed, hasher, draws } = scratch;
+        let mut count = 0;
+        totals.fill(self.distribution.total(&[]));
+        seen.start(ids.len(), self.n);
+        for (origin, segment) in self.segments(ids.len()) {
+            printed.print(&ids[origin..segment.end]);
+            let fresh = seen.fresh(ids, segment, self.ignored.as_ref());
+            fresh.iter_mut().for_each(|last| *last -= origin as u32);
+            count += fresh.len();
+            for (key, total) in self.keys.iter().zip(&mut *totals) {
+                draws.clear();
+                for lasts in fresh.chunks(LANES) {
+                    let seeds = hasher.seeds(self.kernel, key, printed, self.n, lasts);
+                    draws.extend(draw_lanes(self.kernel, seeds));
+                }
+                *total =
+                    self.distribution.join(*total, self.distribution.total(&draws[..fresh.len()]));
+            }
+        }
+        count
+    }
+}
+
+impl Scorer for Mark {
+    type Scratch = Scratch;
+
+    fn width(&self) -> usize {
+        self.keys.len()
+    }
+
+    fn score(&self, ids: &[u32], scratch: &mut Scratch, totals: &mut [f64]) -> usize {
+        self.kernel.vectorise(
+            #[inline(always)]
+            || self.total(ids, scratch, totals),
+        )
+    }
+}

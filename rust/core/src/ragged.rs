@@ -1,0 +1,44 @@
+//! Many rows in one flat slice.
+
+use crate::{Invalid, require};
+
+/// Row `i` is `values[offsets[i]..offsets[i + 1]]`, as in Arrow.
+#[derive(Clone, Copy)]
+pub struct Ragged<'a, T> {
+    values: &'a [T],
+    offsets: &'a [i64],
+}
+
+impl<'a, T> Ragged<'a, T> {
+    /// The longest row. Positions within a row then fit 32 bits with room to spare.
+    pub const MAX_ROW: i64 = 1 << 30;
+
+    /// Checks the offsets once, so that no row can be out of bounds.
+    pub fn new(values: &'a [T], offsets: &'a [i64]) -> Result<Self, Invalid> {
+        let inside =
+            |offset: Option<&i64>| offset.is_some_and(|&at| at as u64 <= values.len() as u64);
+        let sound = inside(offsets.first()) && inside(offsets.last()) && offsets.is_sorted();
+        require(sound, "offsets must rise and stay within the values")?;
+        let short = offsets.windows(2).all(|row| row[1] - row[0] <= Self::MAX_ROW);
+        require(short, "a document is limited to 2**30 ids or bytes")?;
+        Ok(Self { values, offsets })
+    }
+
+    /// The number of rows.
+    pub fn count(&self) -> usize {
+        self.offsets.len() - 1
+    }
+
+    /// The rows, in order.
+    pub fn rows(&self) -> impl Iterator<Item = &'a [T]> {
+        (0..self.count()).map(|index| self.row(index))
+    }
+
+    pub(crate) fn row(&self, index: usize) -> &'a [T] {
+        &self.values[self.offsets[index] as usize..self.offsets[index + 1] as usize]
+    }
+
+    pub(crate) fn offsets(&self) -> &'a [i64] {
+        self.offsets
+    }
+}

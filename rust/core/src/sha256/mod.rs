@@ -1,0 +1,53 @@
+//! SHA-256 compression of sixteen one-block messages at a time.
+
+#[cfg(target_arch = "x86_64")]
+pub mod multi_buffer;
+#[cfg(target_arch = "x86_64")]
+pub mod sha_ni;
+
+use sha2::block_api::compress256;
+
+use crate::lanes::{LANES, Seeds, set_seed};
+
+pub type State = [u32; 8];
+pub type Block = [u8; 64];
+pub type Blocks = [Block; LANES];
+
+/// The square roots of the first 8 primes, as 32 fractional bits.
+pub const INITIAL: State = prime_roots(2);
+/// The cube roots of the first 64 primes, likewise.
+#[cfg(target_arch = "x86_64")]
+const ROUND_CONSTANTS: [u32; 64] = prime_roots(3);
+
+const fn prime_roots<const COUNT: usize>(degree: u32) -> [u32; COUNT] {
+    let mut roots = [0; COUNT];
+    let (mut found, mut number) = (0, 2u128);
+    while found < COUNT {
+        let mut divisor = 2;
+        while number % divisor != 0 {
+            divisor += 1;
+        }
+        if divisor == number {
+            let (mut root, mut bit) = (0u128, 1 << 36);
+            while bit > 0 {
+                if (root | bit).pow(degree) <= number << (32 * degree) {
+                    root |= bit;
+                }
+                bit >>= 1;
+            }
+            roots[found] = root as u32;
+            found += 1;
+        }
+        number += 1;
+    }
+    roots
+}
+
+/// The portable kernel. The `sha2` crate uses the CPU's SHA instructions if it has any.
+pub fn compress_each(state: &State, blocks: &Blocks, seeds: &mut Seeds) {
+    for (lane, block) in blocks.iter().enumerate() {
+        let mut digest = *state;
+        compress256(&mut digest, std::slice::from_ref(block));
+        set_seed(seeds, lane, &digest);
+    }
+}
