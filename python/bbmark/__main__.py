@@ -1,0 +1,3 @@
+from bbmark.cli import main
+
+main()

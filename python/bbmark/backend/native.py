@@ -1,0 +1,52 @@
+"""The Rust backend. No other module imports the extension."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bbmark.backend.protocol import MarkScorer, Transform, fold_table
+from bbmark.errors import one_of
+from bbmark.ragged import Floats, Ids, Ints, Ragged
+
+if TYPE_CHECKING:
+    from bbmark import _native
+else:
+    # `from bbmark import _native` would blame a circular import for a missing file.
+    _native = import_module("bbmark._native")
+
+_distribution = lru_cache(maxsize=32)(_native.Distribution)
+
+
+class NativeBackend:
+    name = "native"
+
+    def __init__(self, kernel: str | None = None) -> None:
+        kernels = _native.kernels()
+        self.kernel = one_of("on this CPU, BBMARK_KERNEL", kernel or kernels[0], kernels)
+        self._engine = _native.Engine(self.kernel, fold_table())
+
+    def pack_ids(self, rows: list[Any]) -> Ragged | None:
+        packed = _native.pack_ids(rows)
+        return None if packed is None else Ragged(*packed)
+
+    def split_words(self, texts: Ragged) -> Ragged:
+        return Ragged(*self._engine.split_words(texts))
+
+    def place_words(self, text: bytes) -> tuple[Ids, Ints]:
+        return self._engine.place_words(text)
+
+    def mark(
+        self, keys: Sequence[int], n: int, transform: Transform, ignored: Ragged | None = None
+    ) -> MarkScorer:
+        decimals = [str(key) for key in keys]
+        return _native.Mark(self._engine, decimals, n, _distribution(*transform), ignored)
+
+    def draws(self, seeds: Ids) -> Floats:
+        return self._engine.draws(seeds.ravel())
+
+    def totals(self, draws: Ragged, transform: Transform) -> Floats:
+        return _distribution(*transform).totals(draws)
+
+    def irwin_hall_log_tail(self, counts: Ints, sums: Floats, threads: int = 1) -> Floats:
+        return _native.irwin_hall_log_tail(counts, sums, threads)

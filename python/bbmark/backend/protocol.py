@@ -1,0 +1,65 @@
+"""What a backend does. Both give the same seeds, draws and counts."""
+
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from bbmark.ragged import Floats, Ids, Ints, Ragged
+
+
+class Transform(NamedTuple):
+    """How uniform draws become a total: a distribution's name, and the Gamma's shape.
+
+    A total is the sum of the values. For "gamma" it is the log of the sum of their sizes.
+    """
+
+    name: str
+    shape: float = 1.0
+
+
+class Scorer(Protocol):
+    def totals(self, documents: Ragged, threads: int) -> tuple[Ints, Floats]:
+        """Each document's count, and its totals one after another. Text is split into words."""
+
+
+class MarkScorer(Scorer, Protocol):
+    """Totals of the distinct n-grams of a document, one for each key."""
+
+    def seeds(self, ids: Ragged) -> Ids:
+        """Eight big-endian words for each key and position in turn, repeats included."""
+
+
+class Backend(Protocol):
+    name: str
+    kernel: str
+
+    def pack_ids(self, rows: list[Any]) -> Ragged | None:
+        """A short cut for lists of plain, valid ints; `None` leaves the job to the caller."""
+
+    def split_words(self, texts: Ragged) -> Ragged: ...
+
+    def place_words(self, text: bytes) -> tuple[Ids, Ints]:
+        """The ids of the words, and the start and end of each in bytes, interleaved."""
+
+    def mark(
+        self, keys: Sequence[int], n: int, transform: Transform, ignored: Ragged | None = None
+    ) -> MarkScorer:
+        """`ignored` holds n-grams, one a row, that count in no document."""
+
+    def draws(self, seeds: Ids) -> Floats:
+        """One uniform for every eight words."""
+
+    def totals(self, draws: Ragged, transform: Transform) -> Floats: ...
+
+    def irwin_hall_log_tail(self, counts: Ints, sums: Floats, threads: int = 1) -> Floats:
+        """ln P(so many uniforms add up to more than the sum); 0 for a count of 0."""
+
+
+@cache
+def fold_table() -> Ids:
+    """How the words unit folds each code point; `docs/format.md` has the layout."""
+    table = np.fromfile(Path(__file__).with_name("fold.bin"), "<u4")
+    return table.astype(np.uint32, copy=False)

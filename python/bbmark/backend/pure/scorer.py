@@ -1,0 +1,21 @@
+"""Runs any scheme over a batch, in pieces that keep NumPy's temporaries in cache."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from bbmark.backend.pure.words import split_words
+from bbmark.ragged import Floats, Ints, Ragged
+
+PIECE = 2**14
+
+
+class PureScorer(ABC):
+    @abstractmethod
+    def score(self, ids: Ragged) -> tuple[Ints, Floats]: ...
+
+    def totals(self, documents: Ragged, threads: int) -> tuple[Ints, Floats]:
+        if documents.is_text:
+            documents = split_words(documents)
+        counts, totals = zip(*map(self.score, documents.pieces(PIECE)), strict=True)
+        return np.concatenate(counts), np.concatenate(totals)

@@ -1,0 +1,1 @@
+"""Finding the mark: the detector and what it returns."""

@@ -1,0 +1,133 @@
+"""Whatever a user passes as a batch, as texts or as checked ids."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bbmark.backend.protocol import Backend
+from bbmark.errors import InputError
+from bbmark.ragged import Ragged
+
+MAX_ID = 2**32 - 1
+
+
+class Texts(NamedTuple):
+    """Strings, or UTF-8 that is already flat. Either form is made only when asked for."""
+
+    held: list[str] | Ragged
+
+    def utf8(self) -> Ragged:
+        return self.held if isinstance(self.held, Ragged) else Ragged.of_texts(self.held)
+
+    def strings(self) -> list[str]:
+        if isinstance(self.held, Ragged):
+            return [row.tobytes().decode(errors="replace") for row in self.held.rows()]
+        return self.held
+
+
+def read_documents(documents: Any, mask: Any, backend: Backend) -> Texts | Ragged:
+    if mask is not None or getattr(documents, "ndim", None) == 2:
+        return _read_matrix(documents, mask)
+    if type(documents).__module__.startswith("pyarrow"):
+        return _read_arrow(documents)
+    if type(documents) is not list:
+        if isinstance(documents, str | bytes | Mapping) or not isinstance(documents, Iterable):
+            raise InputError(f"a batch is a list of documents, not {type(documents).__name__}")
+        documents = list(documents)
+    if documents and isinstance(documents[0], str):
+        for row, text in enumerate(documents):
+            if not isinstance(text, str):
+                raise InputError(f"row {row} is {type(text).__name__}, in a batch of texts")
+        return Texts(documents)
+    packed = backend.pack_ids(documents)
+    return packed or Ragged.of_rows([_read_row(ids, row) for row, ids in enumerate(documents)])
+
+
+def _as_array(values: Any) -> NDArray[Any]:
+    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+
+
+def _read_row(ids: Any, row: int) -> NDArray[Any]:
+    if hasattr(ids, "__array__"):
+        values = _as_array(ids)
+    elif isinstance(ids, Sequence) and not isinstance(ids, str | bytes | bytearray):
+        values = np.fromiter(ids, object)
+    else:
+        raise InputError(f"row {row} is {type(ids).__name__}, not text or a sequence of ids")
+    if values.ndim != 1:
+        raise InputError(f"row {row} has shape {values.shape}; a document of ids has one dimension")
+    return _checked(Ragged(values, np.array([0, len(values)])), first_row=row).values
+
+
+def _read_matrix(documents: Any, mask: Any) -> Ragged:
+    try:
+        matrix = _as_array(documents)
+        keep = np.ones(matrix.shape, bool) if mask is None else _as_array(mask) != 0
+    except ValueError:
+        raise InputError("with a mask, all rows must have one length") from None
+    if matrix.ndim != 2 or keep.shape != matrix.shape:
+        raise InputError(
+            f"ids of shape {matrix.shape} and a mask of {keep.shape} must be one 2-D shape"
+        )
+    offsets = np.arange(len(matrix) + 1) * matrix.shape[1]
+    if mask is None:
+        return _checked(Ragged(matrix.ravel(), offsets))
+    # Padding may hold anything, and errors should count positions as the caller does.
+    blanked = np.where(keep, matrix, np.zeros((), matrix.dtype))
+    return _checked(Ragged(blanked.ravel(), offsets)).where(keep.ravel())
+
+
+def _read_arrow(column: Any) -> Texts | Ragged:
+    import pyarrow as pa
+
+    if not isinstance(column, pa.Array | pa.ChunkedArray):
+        raise InputError(f"pass one Arrow column, not a {type(column).__name__}")
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    is_text = kind in (pa.string(), pa.large_string(), pa.string_view())
+    if not is_text and not isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType):
+        raise InputError(f"an Arrow column must hold strings or lists of ids, not {kind}")
+    column = column.cast(pa.large_string() if is_text else pa.large_list(kind.value_type))
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if column.null_count:
+        raise InputError(f"row {column.is_null().index(True).as_py()} is null")
+    offsets = np.zeros(1, np.int64)
+    if len(column):
+        offsets = np.frombuffer(column.buffers()[1], np.int64, len(column) + 1, 8 * column.offset)
+    if is_text:
+        data = np.frombuffer(column.buffers()[2] or b"", np.uint8)
+        return Texts(Ragged(data[offsets[0] : offsets[-1]], offsets - offsets[0]))
+    flat = column.flatten()
+    values = np.fromiter(flat.to_pylist(), object) if flat.null_count else np.asarray(flat)
+    return _checked(Ragged(values, offsets - offsets[0]))
+
+
+def _checked(ids: Ragged, first_row: int = 0) -> Ragged:
+    values = ids.values
+    if values.dtype == object and set(map(type, values)) == {int} or values.dtype.kind in "iu":
+        valid = (
+            values.dtype == np.uint32
+            or not len(values)
+            or 0 <= values.min() <= values.max() <= MAX_ID
+        )
+    else:
+        valid = all(map(_is_id, values))
+    if valid:
+        return Ragged(np.require(values, np.uint32, "CA"), ids.offsets)
+    suspects = np.flatnonzero([not _is_id(value) for value in values])
+    # In an array of floats every value is suspect; name one that is not even whole.
+    if values.dtype.kind == "f" and len(broken := np.flatnonzero(values != np.floor(values))):
+        suspects = broken
+    at = int(suspects[0])
+    row = int(np.searchsorted(ids.offsets, at, "right")) - 1
+    raise InputError(
+        f"row {first_row + row}, position {at - ids.offsets[row]}: "
+        f"{values[at : at + 1].tolist()[0]!r:.40} is not an id (an integer from 0 to {MAX_ID})"
+    )
+
+
+def _is_id(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and 0 <= int(value) <= MAX_ID

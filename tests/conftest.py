@@ -1,0 +1,20 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from bbmark.backend import choose_backend
+
+os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="module", params=["native", "pure"])
+def backend(request):
+    """Runs a test on each backend, its subprocesses included. A missing extension is an error."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BBMARK_BACKEND", request.param)
+        yield choose_backend()
