@@ -1,0 +1,1 @@
+"""Drop-in replacements for other tools: change the import and nothing else."""

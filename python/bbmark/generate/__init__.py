@@ -1,0 +1,1 @@
+"""Marking: the selection rule, and the loop that builds a reply with it."""

@@ -1,0 +1,94 @@
+"""The selection rule.
+
+A candidate is scored on n-grams that no earlier step of the reply has scored, for winner or
+loser. Their values are then independent of the reply so far, so that, over keys, each step picks
+a candidate in proportion to how often it was drawn, and the reply has the model's distribution.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import chain, pairwise
+from random import Random
+from typing import TypeAlias
+
+import numpy as np
+
+from bbmark.backend.protocol import Backend
+from bbmark.generate.tail import Piece, Tail
+from bbmark.ragged import Ragged, offsets_of
+from bbmark.scheme import Scheme
+from bbmark.scoring import Scoring
+
+# An n-gram's name, and its draw under one key.
+_Draws: TypeAlias = dict[int, float]
+
+
+class Rule:
+    """What all the replies of one marker share."""
+
+    def __init__(self, scheme: Scheme, candidates: int, backend: Backend) -> None:
+        self.scheme, self.candidates, self.backend = scheme, candidates, backend
+        self.draws_per_winner: int = candidates**scheme.depth
+        self.groups = [Scoring(scheme, backend, keys=keys) for keys in scheme._marking_groups()]
+
+
+class Selector:
+    """Makes the choices of one reply, and remembers what they scored."""
+
+    # The paper's rule forgets earlier steps. It is kept so that the two can be compared.
+    remembers = True
+
+    def __init__(self, rule: Rule, rng: Random) -> None:
+        self._rule, self._rng = rule, rng
+        self._scoring = rng.choice(rule.groups)
+        self._tail = Tail(rule.scheme, rule.backend)
+        self._scored: list[set[int]] = [set() for _ in range(rule.scheme.depth)]
+
+    def choose(self, reply: Piece, pieces: Sequence[Piece], entries: Sequence[int]) -> list[int]:
+        """One winner for every `draws_per_winner` entries. Both are indices into `pieces`."""
+        ids, skip = self._tail.extended(reply, [reply[:0], *pieces])
+        all_names, all_draws = self._scoring.draws(ids)
+        names, offsets = all_names.tolist(), ids.offsets.tolist()
+        written, *ngrams = (names[start + skip : end] for start, end in pairwise(offsets))
+
+        survivors = list(entries)
+        for level in reversed(range(len(self._scored))):
+            scored = self._scored[level]
+            if not self.remembers:
+                scored.clear()
+            scored.update(written)
+            fresh = {piece: set(ngrams[piece]) - scored for piece in set(survivors)}
+            draws = dict(zip(names, all_draws[level].tolist(), strict=True))
+            survivors = self._round(survivors, fresh, draws)
+            # Only now, so that all the heats of this round saw the same values.
+            scored.update(*fresh.values())
+        return survivors
+
+    def _round(self, entries: list[int], fresh: dict[int, set[int]], draws: _Draws) -> list[int]:
+        size = self._rule.candidates
+        heats = [Counter(entries[start : start + size]) for start in range(0, len(entries), size)]
+        shares = [share for heat in heats for share in self._share_out(list(heat), fresh)]
+        log_u = iter(self._log_uniforms([[draws[name] for name in share] for share in shares]))
+        return [
+            max((next(log_u) / count, piece) for piece, count in heat.items())[1] for heat in heats
+        ]
+
+    def _share_out(self, pieces: list[int], fresh: dict[int, set[int]]) -> list[list[int]]:
+        """Gives each n-gram to one of the pieces that have it, at random."""
+        claims: dict[int, list[int]] = {}
+        for place, piece in enumerate(pieces):
+            for name in fresh[piece]:
+                claims.setdefault(name, []).append(place)
+        shares: list[list[int]] = [[] for _ in pieces]
+        for name, places in claims.items():
+            shares[places[0] if len(places) == 1 else self._rng.choice(places)].append(name)
+        return shares
+
+    def _log_uniforms(self, shares: list[list[float]]) -> list[float]:
+        """ln u of each share of draws. One draw of our own stands in for an empty share."""
+        filled = [share or [self._rng.random()] for share in shares]
+        draws = Ragged(np.fromiter(chain(*filled), np.float64), offsets_of(map(len, filled)))
+        distribution, backend = self._scoring.distribution, self._rule.backend
+        totals = backend.totals(draws, distribution.transform)
+        log_u: list[float] = distribution.log_cdf(draws.lengths, totals, backend).tolist()
+        return log_u

@@ -1,0 +1,118 @@
+"""Marking inside transformers' `generate`, one token at a time.
+
+With the next-token distribution in hand, a thousand candidates cost no extra pass of the model.
+"""
+
+from random import Random
+from typing import Any, Self
+
+from bbmark.errors import InputError, SamplerError, import_extra, whole_number
+from bbmark.generate.selection import Rule, Selector
+from bbmark.generate.watermarker import checked_rule
+from bbmark.samplers.decoding import Decoder
+from bbmark.scheme import Scheme
+
+
+class WatermarkingConfig:
+    """For `model.generate(..., do_sample=True, watermarking_config=this)`.
+
+    It acts after temperature, top-k and top-p, and can be used for any number of calls.
+
+    Args:
+        tokenizer: The model's; needed unless the scheme's unit is ids.
+        candidates: Tokens drawn at each step, for each key.
+        seed: By default the draws follow `torch.manual_seed`.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        tokenizer: Any = None,
+        candidates: int = 1024,
+        seed: int | None = None,
+        *,
+        backend: str = "auto",
+    ) -> None:
+        self._torch = import_extra("torch", "transformers")
+        self._rule = checked_rule(scheme, candidates, backend)
+        if scheme._unit.takes_text and tokenizer is None:
+            raise InputError(f"the unit {scheme.unit} reads text, so the tokenizer is needed")
+        self._decoder = Decoder(tokenizer) if scheme._unit.takes_text else None
+        self._seeds = None if seed is None else Random(whole_number("seed", seed, low=0))
+
+    # The rest is what transformers calls.
+
+    def construct_processor(self, vocab_size: int, device: Any = None) -> "_Processor":
+        seed = self._seeds.getrandbits(62) if self._seeds else self._torch.randint(2**62, ()).item()
+        return _Processor(self._torch, self._rule, self._decoder, Random(seed))
+
+    def validate(self) -> None:
+        """The constructor has."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """No keys, because generation configs are logged and saved."""
+        return {"scheme": repr(self._rule.scheme), "candidates": self._rule.candidates}
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
+class TokenReply:
+    """One reply that grows by a token at a time."""
+
+    def __init__(self, selector: Selector, decoder: Decoder | None) -> None:
+        self._selector, self._decoder = selector, decoder
+        self._text = ""
+        self.ids: list[int] = []
+
+    def choose(self, drawn: list[int]) -> int:
+        places = {token: place for place, token in enumerate(dict.fromkeys(drawn))}
+        tokens, entries = [(token,) for token in places], [places[token] for token in drawn]
+        if self._decoder:
+            texts = self._decoder.added(self.ids, tokens)
+            (winner,) = self._selector.choose(self._text, texts, entries)
+            self._text += texts[winner]
+        else:
+            (winner,) = self._selector.choose(tuple(self.ids), tokens, entries)
+        self.ids.append(tokens[winner][0])
+        return self.ids[-1]
+
+
+class _Processor:
+    """The logits processor of one call to `generate`. It leaves one token possible in each row."""
+
+    def __init__(self, torch: Any, rule: Rule, decoder: Decoder | None, rng: Random) -> None:
+        self._torch, self._rule, self._decoder, self._rng = torch, rule, decoder, rng
+        self._previous: Any = None
+        self._replies: dict[int, TokenReply] = {}
+
+    def __call__(self, input_ids: Any, scores: Any) -> Any:
+        torch = self._torch
+        self._follow(input_ids)
+        rows = list(self._replies)
+        cumulative = scores[rows].float().softmax(dim=-1).cpu().cumsum(dim=-1, dtype=torch.float64)
+        if not cumulative[:, -1].isfinite().all():
+            raise SamplerError("the model's logits hold NaN, or allow no token")
+        generator = torch.Generator().manual_seed(self._rng.getrandbits(63))
+        shape = len(rows), self._rule.draws_per_winner
+        points = torch.rand(shape, generator=generator, dtype=torch.float64) * cumulative[:, -1:]
+        drawn = torch.searchsorted(cumulative, points, right=True).tolist()
+
+        # Rows that have ended get any token: `generate` pads them whatever is chosen.
+        chosen = [0] * len(scores)
+        for row, tokens in zip(rows, drawn, strict=True):
+            chosen[row] = self._replies[row].choose(tokens)
+        certain = torch.full_like(scores, -torch.inf)
+        certain[range(len(scores)), chosen] = 0
+        return certain
+
+    def _follow(self, input_ids: Any) -> None:
+        if self._previous is None:
+            for row in range(len(input_ids)):
+                self._replies[row] = TokenReply(Selector(self._rule, self._rng), self._decoder)
+        elif not self._torch.equal(input_ids[:, :-1], self._previous):
+            raise InputError("white-box marking needs plain sampling: no beams, no assistant model")
+        else:
+            last = input_ids[:, -1].tolist()
+            self._replies = {row: r for row, r in self._replies.items() if r.ids[-1] == last[row]}
+        self._previous = input_ids

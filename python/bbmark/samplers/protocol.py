@@ -1,0 +1,92 @@
+"""What the marker asks of a model: many independent continuations of one reply."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from random import Random
+from typing import Any, TypeAlias
+
+from bbmark.errors import InputError
+from bbmark.samplers.meter import Meter
+
+Message: TypeAlias = Mapping[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    """One continuation.
+
+    Attributes:
+        text: What it adds to the reply's text, with its leading space if it has one.
+        token_ids: What it adds to the reply's ids, if the sampler knows them.
+        ended: Whether the model stopped, rather than being cut short.
+        tokens: Its length in tokens. By default, the number of ids, or else as many as were asked.
+        problem: Why the reply cannot go on if this one is chosen: a refusal, say.
+        state: Anything. If this one is chosen, the next request brings it back.
+    """
+
+    text: str = ""
+    token_ids: tuple[int, ...] | None = None
+    ended: bool = False
+    tokens: int | None = None
+    problem: str | None = None
+    state: Any = field(default=None, repr=False, compare=False)
+
+    def length(self, asked: int) -> int:
+        if self.tokens is not None:
+            return self.tokens
+        if self.token_ids is not None:
+            return len(self.token_ids)
+        return asked if self.text else 0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Request:
+    """A call for `count` candidates of at most `max_tokens` each.
+
+    Attributes:
+        prompt: Whatever was passed to `generate`.
+        text, token_ids: The reply so far.
+        remaining: How many tokens the whole reply may still take.
+        state: That of the candidate last chosen; `None` at first.
+        rng: The source of seeds, which makes a seeded marker repeatable.
+        meter: Where a sampler records what it costs: `meter.record(calls, input, output)`.
+        verify: Whether to make sure that the model really continues a partial reply.
+    """
+
+    prompt: Any
+    count: int
+    max_tokens: int
+    text: str = ""
+    token_ids: tuple[int, ...] = ()
+    remaining: int = 0
+    state: Any = field(default=None, repr=False)
+    rng: Random = field(default_factory=Random, repr=False)
+    meter: Meter = field(default_factory=Meter, repr=False)
+    verify: bool = False
+
+
+class Sampler(ABC):
+    """Subclass this and write `sample`. The other two methods are there to be made faster."""
+
+    mode = "continue"
+    distortion_free = True
+
+    @abstractmethod
+    def sample(self, request: Request) -> Sequence[Candidate]:
+        """Exactly `request.count` independent draws. Drop none: that would bias the choice."""
+
+    def sample_batch(self, requests: Sequence[Request]) -> Sequence[Sequence[Candidate]]:
+        return [self.sample(request) for request in requests]
+
+    async def asample(self, request: Request) -> Sequence[Candidate]:
+        return await asyncio.to_thread(self.sample, request)
+
+
+def as_messages(prompt: Any) -> list[Message]:
+    if isinstance(prompt, str):
+        return [{"role": "user", "content": prompt}]
+    if isinstance(prompt, Sequence) and prompt and all(isinstance(m, Mapping) for m in prompt):
+        return list(prompt)
+    raise InputError("the prompt must be text or a list of chat messages")
