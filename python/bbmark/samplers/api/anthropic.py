@@ -1,0 +1,71 @@
+"""Anthropic's Messages API."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from bbmark.samplers.api.endpoint import (
+    CALLED_TOOL,
+    CONTEXT_FULL,
+    REFUSED,
+    Answer,
+    Choice,
+    Dialect,
+    Endpoint,
+    Query,
+)
+from bbmark.samplers.api.sampler import ApiSampler
+from bbmark.samplers.protocol import as_messages
+
+_PROBLEMS = {
+    "refusal": REFUSED,
+    "tool_use": CALLED_TOOL,
+    "model_context_window_exceeded": CONTEXT_FULL,
+}
+_INPUT_FIELDS = ("input_tokens", "cache_creation_input_tokens", "cache_read_input_tokens")
+
+
+class _Messages(Endpoint):
+    def first_dialect(self) -> Dialect:
+        return Dialect(max_n=1)
+
+    def call(self, query: Query, dialect: Dialect, n: int, seed: int) -> Callable[[], Any]:
+        messages, body = as_messages(query.prompt), dict(query.settings)
+        if system := [message["content"] for message in messages if message["role"] == "system"]:
+            body["system"] = "\n\n".join(system)
+        turns = [message for message in messages if message["role"] != "system"]
+        if query.prefill:
+            turns.append({"role": "assistant", "content": query.prefill})
+        return partial(
+            self.client.messages.with_raw_response.create,
+            model=self.model,
+            messages=turns,
+            max_tokens=query.max_tokens,
+            extra_headers=body.pop("extra_headers", None),
+            extra_body=body,
+        )
+
+    def parse(self, payload: Any) -> Answer:
+        blocks, finish, usage = (
+            payload["content"] or [],
+            payload["stop_reason"],
+            payload.get("usage"),
+        )
+        choice = Choice(
+            "".join(block["text"] for block in blocks if block["type"] == "text"),
+            ended=finish not in ("max_tokens", "pause_turn"),
+            problem=_PROBLEMS.get(finish),
+            reasoned=any("thinking" in block["type"] for block in blocks),
+        )
+        if not usage:
+            return Answer([choice], None, None)
+        return Answer(
+            [choice], sum(usage.get(field) or 0 for field in _INPUT_FIELDS), usage["output_tokens"]
+        )
+
+
+class AnthropicMessages(ApiSampler):
+    """`/v1/messages`, through an `anthropic.Anthropic` or `anthropic.AsyncAnthropic` client."""
+
+    _sdk = "anthropic"
+    _endpoint = _Messages

@@ -1,0 +1,167 @@
+"""Gets exactly the samples asked for, whatever the server does with some of the requests."""
+
+import asyncio
+import inspect
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from random import Random, uniform
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from bbmark.samplers.api.endpoint import Answer, ApiError, Choice, Dialect, Endpoint, Query
+from bbmark.samplers.loop import gather
+from bbmark.samplers.meter import Meter
+
+_MAX_WAIT = 120.0
+_PASSING_STATUSES = (408, 409, 429)
+
+
+class Gate:
+    """Bounds the requests under way, and holds them all back while the server asks for a pause."""
+
+    def __init__(self, concurrency: int) -> None:
+        self._concurrency = concurrency
+        self._slots: WeakKeyDictionary[Any, asyncio.Semaphore] = WeakKeyDictionary()
+        self._threads = ThreadPoolExecutor(concurrency, "bbmark-api")
+        self._opens_at = 0.0
+
+    def close_for(self, seconds: float) -> None:
+        self._opens_at = max(self._opens_at, time.monotonic() + seconds)
+
+    def slots(self) -> asyncio.Semaphore:
+        loop = asyncio.get_running_loop()
+        return self._slots.setdefault(loop, asyncio.Semaphore(self._concurrency))
+
+    async def wait_until_open(self) -> None:
+        while (wait := self._opens_at - time.monotonic()) > 0:
+            await asyncio.sleep(wait)
+
+    def in_thread(self, call: Callable[[], Any]) -> Any:
+        return asyncio.get_running_loop().run_in_executor(self._threads, call)
+
+
+class Order:
+    """The samples of one step, and the most input tokens that one request for them can cost."""
+
+    def __init__(self, query: Query, input_tokens: int, rng: Random, meter: Meter) -> None:
+        self.query, self.input_tokens, self.rng, self.meter = query, input_tokens, rng, meter
+
+
+class Caller:
+    def __init__(self, endpoint: Endpoint, gate: Gate, retries: int) -> None:
+        self.endpoint, self._gate, self._retries = endpoint, gate, retries
+        self._dialect = endpoint.first_dialect()
+        self._is_async = inspect.iscoroutinefunction(endpoint.client.post)
+
+    async def draw(self, order: Order, count: int) -> list[Choice]:
+        calls = math.ceil(count / self._dialect.max_n)
+        order.meter.require(calls, calls * order.input_tokens + count * order.query.max_tokens)
+        return await self._draw(order, count, order.rng.getrandbits(64), failures=0)
+
+    async def _draw(self, order: Order, count: int, seed: int, failures: int) -> list[Choice]:
+        # Each request has its own generator, so that seeds do not depend on which answers first.
+        rng, size = Random(seed), self._dialect.max_n
+        if count > size:
+            sizes = [min(size, count - done) for done in range(0, count, size)]
+            parts = await gather(self._draw(order, n, rng.getrandbits(64), failures) for n in sizes)
+            return [choice for part in parts for choice in part]
+
+        returned = (await self._ask(order, count, rng)).choices[:count]
+        choices = [choice for choice in returned if choice]
+        if len(choices) == count:
+            return choices
+        if not choices and (failures := failures + 1) > self._retries:
+            raise ApiError(f"the server gave up on a sample {failures} times", 502)
+        return choices + await self._draw(
+            order, count - len(choices), rng.getrandbits(64), failures
+        )
+
+    async def _ask(self, order: Order, count: int, rng: Random) -> Answer:
+        sdk, dialect, failures, amendments = self.endpoint.sdk, self._dialect, 0, 0
+        while True:
+            n = min(count, dialect.max_n)
+            try:
+                answer = await self._send(order, dialect, n, rng.getrandbits(31))
+                break
+            except sdk.APIStatusError as error:
+                failure = ApiError(
+                    f"the server answered {error.status_code}: {_complaint(error)}",
+                    error.status_code,
+                )
+                amended = error.status_code in (400, 422) and self.endpoint.amend(
+                    dialect, error.message, order.query, n
+                )
+                if amended and (amendments := amendments + 1) < 16:
+                    dialect = amended
+                    continue
+                headers = error.response.headers
+                is_passing = error.status_code in _PASSING_STATUSES or error.status_code >= 500
+                if not is_passing or headers.get("x-should-retry") == "false":
+                    raise failure from error
+                if (pause := _retry_after(headers)) > _MAX_WAIT:
+                    raise ApiError(
+                        f"{failure}; it asks for a wait of {pause:.0f} s", failure.status
+                    ) from error
+                self._gate.close_for(pause)
+            except sdk.APIConnectionError as error:
+                timed_out = isinstance(error, sdk.APITimeoutError)
+                what = "timed out" if timed_out else f"could not be reached ({error.__cause__})"
+                failure = ApiError(f"the server {what}", timed_out=timed_out)
+            except _Malformed as error:
+                failure = ApiError(f"the server's answer is not of the expected form: {error}", 502)
+            if (failures := failures + 1) > self._retries:
+                raise failure
+            await asyncio.sleep(min(0.25 * 2**failures, 20) * uniform(0.5, 1))
+
+        if 0 < len(answer.choices) < n:
+            dialect = dialect._replace(max_n=len(answer.choices))
+        # Kept only now: a 400 that no amendment cures says nothing about the dialect.
+        if amendments or dialect.max_n < self._dialect.max_n:
+            self._dialect = dialect._replace(max_n=min(dialect.max_n, self._dialect.max_n))
+        return answer
+
+    async def _send(self, order: Order, dialect: Dialect, n: int, seed: int) -> Answer:
+        call, cap = self.endpoint.call(order.query, dialect, n, seed), order.query.max_tokens
+        async with self._gate.slots():
+            await self._gate.wait_until_open()
+            with order.meter.call(order.input_tokens + n * cap):
+                response = await (call() if self._is_async else self._gate.in_thread(call))
+        try:
+            answer = self.endpoint.parse(response.http_response.json())
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise _Malformed(repr(response.http_response.text[:200])) from None
+        # A server that reports no usage is taken to have charged the most it could.
+        order.meter.record(
+            input_tokens=order.input_tokens if answer.input_tokens is None else answer.input_tokens,
+            output_tokens=len(answer.choices) * cap
+            if answer.output_tokens is None
+            else answer.output_tokens,
+        )
+        order.input_tokens = answer.input_tokens or order.input_tokens
+        return answer
+
+
+class _Malformed(Exception):
+    pass
+
+
+def _complaint(error: Any) -> str:
+    body = error.body
+    while isinstance(body, dict) and (inner := body.get("error") or body.get("message")):
+        body = inner
+    return str(body or error.message)[:500]
+
+
+def _retry_after(headers: Any) -> float:
+    """The wait that a response asks for, in seconds."""
+    with suppress(ValueError, TypeError):
+        return float(headers.get("retry-after-ms")) / 1000
+    with suppress(ValueError, TypeError):
+        return float(headers.get("retry-after"))
+    with suppress(ValueError, TypeError):
+        return float(parsedate_to_datetime(headers.get("retry-after")).timestamp() - time.time())
+    return 0.0

@@ -1,0 +1,126 @@
+"""OpenAI's chat and raw completions, and the many servers that imitate them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from bbmark.errors import InputError
+from bbmark.samplers.api.endpoint import (
+    CALLED_TOOL,
+    CONTEXT_FULL,
+    REFUSED,
+    Answer,
+    Choice,
+    Dialect,
+    Endpoint,
+    Query,
+)
+from bbmark.samplers.api.sampler import ApiSampler
+from bbmark.samplers.protocol import as_messages
+
+# The flags are vLLM's and SGLang's; llama.cpp accepts them, and Ollama and OpenRouter ignore them.
+_USUAL = Dialect(max_n=128, seed_field="seed", prefill_style="flags")
+_BY_HOST = {
+    "api.openai.com": _USUAL._replace(cap_field="max_completion_tokens", prefill_style="plain"),
+    "api.mistral.ai": _USUAL._replace(seed_field="random_seed", prefill_style="prefix"),
+    "api.deepseek.com": _USUAL._replace(max_n=1, prefill_style="prefix"),
+    "generativelanguage.googleapis.com": _USUAL._replace(max_n=8, prefill_style="plain"),
+}
+_NEXT_PREFILL_STYLE = {"flags": "plain", "plain": "prefix"}
+_GAVE_UP = ("error", "abort", "aborted", "insufficient_system_resource")
+_PROBLEMS = {
+    "tool_calls": CALLED_TOOL,
+    "function_call": CALLED_TOOL,
+    "content_filter": "the provider's content filter stopped the reply",
+    "model_length": CONTEXT_FULL,
+}
+
+
+class _Chat(Endpoint):
+    def first_dialect(self) -> Dialect:
+        return _BY_HOST.get(self.client.base_url.host, _USUAL)
+
+    def call(self, query: Query, dialect: Dialect, n: int, seed: int) -> Callable[[], Any]:
+        body = {**query.settings, dialect.cap_field: query.max_tokens}
+        # OpenRouter can be set to replay identical requests.
+        headers = {"X-OpenRouter-Cache": "false", **body.pop("extra_headers", {})}
+        if n > 1:
+            body["n"] = n
+        if dialect.seed_field:
+            body[dialect.seed_field] = seed
+        return partial(
+            self._create(query, dialect, body),
+            model=self.model,
+            extra_body=body,
+            extra_headers=headers,
+        )
+
+    def _create(self, query: Query, dialect: Dialect, body: dict[str, Any]) -> Callable[..., Any]:
+        messages = as_messages(query.prompt)
+        if query.prefill:
+            prefix = {"prefix": True} if dialect.prefill_style == "prefix" else {}
+            messages.append({"role": "assistant", "content": query.prefill, **prefix})
+            if dialect.prefill_style == "flags":
+                body.update(continue_final_message=True, add_generation_prompt=False)
+        return partial(self.client.chat.completions.with_raw_response.create, messages=messages)
+
+    def amend(self, dialect: Dialect, complaint: str, query: Query, n: int) -> Dialect | None:
+        if dialect.cap_field == "max_tokens" and "max_completion_tokens" in complaint:
+            return dialect._replace(cap_field="max_completion_tokens")
+        if dialect.seed_field and dialect.seed_field in complaint:
+            return dialect._replace(seed_field=None)
+        if (
+            query.prefill
+            and dialect.prefill_style in _NEXT_PREFILL_STYLE
+            and (n == 1 or "continue_final" in complaint or "prefix" in complaint)
+        ):
+            return dialect._replace(prefill_style=_NEXT_PREFILL_STYLE[dialect.prefill_style])
+        return dialect._replace(max_n=n // 2) if n > 1 else None
+
+    def parse(self, payload: Any) -> Answer:
+        usage = payload.get("usage") or {}
+        reasoned = bool((usage.get("completion_tokens_details") or {}).get("reasoning_tokens"))
+        choices = [_choice(choice, reasoned) for choice in payload["choices"]]
+        return Answer(choices, usage.get("prompt_tokens"), usage.get("completion_tokens"))
+
+
+def _choice(choice: dict[str, Any], reasoned: bool) -> Choice | None:
+    finish, message = choice.get("finish_reason"), choice.get("message") or {}
+    if finish in _GAVE_UP:
+        return None
+    content = message.get("content") or choice.get("text") or ""
+    if not isinstance(content, str):
+        content = "".join(part["text"] for part in content if part["type"] == "text")
+    problem = CALLED_TOOL if message.get("tool_calls") else _PROBLEMS.get(finish or "")
+    if refusal := message.get("refusal"):
+        problem = f"{REFUSED}: {refusal}"
+    reasoned = reasoned or bool(message.get("reasoning_content") or message.get("reasoning"))
+    return Choice(content, finish != "length" or bool(problem), problem, reasoned)
+
+
+class _Completions(_Chat):
+    always_continues = True
+
+    def first_dialect(self) -> Dialect:
+        return super().first_dialect()._replace(cap_field="max_tokens", prefill_style="raw")
+
+    def _create(self, query: Query, dialect: Dialect, body: dict[str, Any]) -> Callable[..., Any]:
+        if not isinstance(query.prompt, str):
+            raise InputError("raw completions take text, not messages; turns and rewrite need chat")
+        return partial(
+            self.client.completions.with_raw_response.create, prompt=query.prompt + query.prefill
+        )
+
+
+class OpenAIChat(ApiSampler):
+    """`/v1/chat/completions`, through an `openai.OpenAI` or `openai.AsyncOpenAI` client."""
+
+    _sdk = "openai"
+    _endpoint = _Chat
+
+
+class OpenAICompletions(ApiSampler):
+    """`/v1/completions`: the prompt is plain text, and the reply runs on from it."""
+
+    _sdk = "openai"
+    _endpoint = _Completions

@@ -1,0 +1,56 @@
+"""Servers for tests and benchmarks, all on loopback."""
+
+import os
+import socket
+import subprocess
+import time
+import urllib.request
+from contextlib import contextmanager
+from pathlib import Path
+
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def models_folder():
+    """Where `tools/fetch_models.py` put the real model and server."""
+    return Path(os.environ["BBMARK_TEST_MODELS"])
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def running(command, log=subprocess.DEVNULL, env=None):
+    """Runs `command --port N` until it is healthy; yields its address and process."""
+    port = free_port()
+    process = subprocess.Popen(
+        [*map(str, command), "--port", str(port)],
+        stdout=log,
+        stderr=log,
+        env={**os.environ, **(env or {})},
+    )
+    try:
+        for _ in range(600):
+            assert process.poll() is None, f"{command[0]} exited with {process.returncode}"
+            try:
+                _DIRECT.open(f"http://127.0.0.1:{port}/health", timeout=5).close()
+                break
+            except OSError:
+                time.sleep(0.1)
+        else:
+            raise TimeoutError(f"{command[0]} did not start")
+        yield f"http://127.0.0.1:{port}", process
+    finally:
+        process.kill()
+        process.wait()
+
+
+@contextmanager
+def llama_server():
+    (model,) = models_folder().glob("*.gguf")
+    options = ["--host", "127.0.0.1", "-np", 8, "-c", 8192, "--cache-ram", 0]
+    with running([models_folder() / "llama-server", "-m", model, *options]) as (address, _):
+        yield address
