@@ -13,10 +13,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from servers import llama_server, models_folder
-
 import bbmark
 from bbmark import samplers
+from servers import llama_server, models_folder
 
 REPLIES = 32
 

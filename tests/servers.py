@@ -3,6 +3,7 @@
 import os
 import socket
 import subprocess
+import sys
 import time
 import urllib.request
 from contextlib import contextmanager
@@ -54,3 +55,19 @@ def llama_server():
     options = ["--host", "127.0.0.1", "-np", 8, "-c", 8192, "--cache-ram", 0]
     with running([models_folder() / "llama-server", "-m", model, *options]) as (address, _):
         yield address
+
+
+def proxy(scheme, folder, upstream, *options, **how):
+    """`bbmark serve` in front of the server at this address."""
+    scheme.save(key := folder / f"key-{free_port()}.json")
+    command = [
+        sys.executable,
+        "-m",
+        "bbmark",
+        "serve",
+        "--key",
+        key,
+        "--base-url",
+        f"{upstream}/v1",
+    ]
+    return running([*command, *options], **how)

@@ -7,40 +7,40 @@ from typing import TYPE_CHECKING
 
 from bbmark.lazy import lazy_exports
 
-if TYPE_CHECKING:
-    from bbmark.detect.detector import Detector
-    from bbmark.detect.results import Detection, Detections
-    from bbmark.errors import BbmarkError, InputError, SamplerError, WeakMarkWarning
-    from bbmark.generate.reply import GenerationError, Reply
-    from bbmark.generate.watermarker import Watermarker
-    from bbmark.generate.whitebox import WatermarkingConfig
-    from bbmark.scheme import Scheme
-    from bbmark.stats.combine import combine_p_values
-
 __version__ = "0.1.0"
 
-__all__ = [
-    "BbmarkError",
-    "Detection",
-    "Detections",
-    "Detector",
-    "GenerationError",
-    "InputError",
-    "Reply",
-    "SamplerError",
-    "Scheme",
-    "Watermarker",
-    "WatermarkingConfig",
-    "WeakMarkWarning",
-    "combine_p_values",
-]
-
-if not TYPE_CHECKING:
-    __getattr__, __dir__ = lazy_exports(
+if TYPE_CHECKING:
+    from bbmark.corpus.results import ArrowScorer as ArrowScorer
+    from bbmark.corpus.scan import scan as scan
+    from bbmark.corpus.summary import ScanSummary as ScanSummary
+    from bbmark.detect.background import Background as Background
+    from bbmark.detect.detector import Detector as Detector
+    from bbmark.detect.likelihood import LikelihoodRatio as LikelihoodRatio
+    from bbmark.detect.results import Detection as Detection
+    from bbmark.detect.results import Detections as Detections
+    from bbmark.detect.spans import Span as Span
+    from bbmark.errors import BbmarkError as BbmarkError
+    from bbmark.errors import InputError as InputError
+    from bbmark.errors import SamplerError as SamplerError
+    from bbmark.errors import WeakMarkWarning as WeakMarkWarning
+    from bbmark.generate.reply import GenerationError as GenerationError
+    from bbmark.generate.reply import Reply as Reply
+    from bbmark.generate.watermarker import Watermarker as Watermarker
+    from bbmark.generate.whitebox import WatermarkingConfig as WatermarkingConfig
+    from bbmark.scheme import Scheme as Scheme
+    from bbmark.stats.combine import combine_p_values as combine_p_values
+else:
+    __all__, __getattr__, __dir__ = lazy_exports(
         __name__,
         {
+            "corpus.results": ["ArrowScorer"],
+            "corpus.scan": ["scan"],
+            "corpus.summary": ["ScanSummary"],
+            "detect.background": ["Background"],
             "detect.detector": ["Detector"],
+            "detect.likelihood": ["LikelihoodRatio"],
             "detect.results": ["Detection", "Detections"],
+            "detect.spans": ["Span"],
             "errors": ["BbmarkError", "InputError", "SamplerError", "WeakMarkWarning"],
             "generate.reply": ["GenerationError", "Reply"],
             "generate.watermarker": ["Watermarker"],

@@ -3,7 +3,16 @@ from typing import Any, TypeAlias, final
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Distribution", "Engine", "Mark", "irwin_hall_log_tail", "kernels", "pack_ids"]
+__all__ = [
+    "Distribution",
+    "Engine",
+    "GreenList",
+    "Gumbel",
+    "Mark",
+    "irwin_hall_log_tail",
+    "kernels",
+    "pack_ids",
+]
 
 _Rows: TypeAlias = tuple[NDArray[Any], NDArray[np.int64]]
 _Ids: TypeAlias = tuple[NDArray[np.uint32], NDArray[np.int64]]
@@ -39,3 +48,15 @@ class Mark:
     ) -> Mark: ...
     def totals(self, documents: _Rows, threads: int) -> _Totals: ...
     def seeds(self, ids: _Rows) -> NDArray[np.uint32]: ...
+
+@final
+class Gumbel:
+    def __new__(cls, engine: Engine, keys: list[int], width: int, distinct: bool) -> Gumbel: ...
+    def totals(self, documents: _Rows, threads: int) -> _Totals: ...
+
+@final
+class GreenList:
+    def __new__(
+        cls, engine: Engine, settings: tuple[int, bool, int, int, int, bool, int]
+    ) -> GreenList: ...
+    def totals(self, documents: _Rows, threads: int) -> _Totals: ...

@@ -8,6 +8,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
+from bbmark.atomic import creating, replacing
 from bbmark.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -30,19 +31,8 @@ def as_key(key: object) -> int:
 
 def write_key_file(path: PathLike, fields: dict[str, Any], *, overwrite: bool) -> None:
     text = json.dumps({"format": _FORMAT, "version": _VERSION, **fields}, indent=2) + "\n"
-    path = Path(path)
-    # The old key must outlive a failed write, so a replacement is first written beside it.
-    written = path.with_name(f".{path.name}.{os.urandom(4).hex()}") if overwrite else path
-    descriptor = os.open(written, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-    try:
-        with os.fdopen(descriptor, "w", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(descriptor)
-        written.replace(path)
-    except BaseException:
-        written.unlink(missing_ok=True)
-        raise
+    with (replacing if overwrite else creating)(Path(path), 0o600) as file:
+        file.write(text.encode())
 
 
 def read_key_file(path: PathLike, restore: Callable[[dict[str, Any]], _Restored]) -> _Restored:

@@ -8,8 +8,8 @@ from typing import Any
 
 def lazy_exports(
     package: str, names_by_module: dict[str, list[str]]
-) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`."""
+) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
+    """A package's `__all__`, `__getattr__` and `__dir__`."""
     homes = {name: module for module, names in names_by_module.items() for name in names}
 
     def get(name: str) -> Any:
@@ -19,4 +19,4 @@ def lazy_exports(
         setattr(sys.modules[package], name, value)
         return value
 
-    return get, lambda: sorted(homes)
+    return sorted(homes), get, lambda: sorted(homes)

@@ -5,7 +5,7 @@ from functools import lru_cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bbmark.backend.protocol import MarkScorer, Transform, fold_table
+from bbmark.backend.protocol import GreenLists, MarkScorer, Scorer, Transform, fold_table
 from bbmark.errors import one_of
 from bbmark.ragged import Floats, Ids, Ints, Ragged
 
@@ -41,6 +41,12 @@ class NativeBackend:
     ) -> MarkScorer:
         decimals = [str(key) for key in keys]
         return _native.Mark(self._engine, decimals, n, _distribution(*transform), ignored)
+
+    def gumbel(self, keys: list[int], width: int, distinct: bool) -> Scorer:
+        return _native.Gumbel(self._engine, keys, width, distinct)
+
+    def green_list(self, settings: GreenLists) -> Scorer:
+        return _native.GreenList(self._engine, settings)
 
     def draws(self, seeds: Ids) -> Floats:
         return self._engine.draws(seeds.ravel())

@@ -20,6 +20,18 @@ class Transform(NamedTuple):
     shape: float = 1.0
 
 
+class GreenLists(NamedTuple):
+    """transformers' scheme: `green` of the `vocabulary` tokens, and a `window` with the target."""
+
+    key: int
+    self_hash: bool
+    vocabulary: int
+    green: int
+    window: int
+    distinct: bool
+    cache_bytes: int = 2**28
+
+
 class Scorer(Protocol):
     def totals(self, documents: Ragged, threads: int) -> tuple[Ints, Floats]:
         """Each document's count, and its totals one after another. Text is split into words."""
@@ -48,6 +60,12 @@ class Backend(Protocol):
         self, keys: Sequence[int], n: int, transform: Transform, ignored: Ragged | None = None
     ) -> MarkScorer:
         """`ignored` holds n-grams, one a row, that count in no document."""
+
+    def gumbel(self, keys: list[int], width: int, distinct: bool) -> Scorer:
+        """vLLM's scheme: the sum of -ln(1 - u) under each key."""
+
+    def green_list(self, settings: GreenLists) -> Scorer:
+        """The number of green tokens."""
 
     def draws(self, seeds: Ids) -> Floats:
         """One uniform for every eight words."""

@@ -1,10 +1,17 @@
 """A verdict in plain words, for the terminal and the page alike."""
 
 import math
+from collections.abc import Sequence
 
 from bbmark.detect.results import Detection
+from bbmark.detect.spans import Span
 
 _FEW_NGRAMS = 30
+
+WHO_SHOULD_SEE = (
+    "Evidence word by word helps a forger to copy or remove the mark. Show this only to people "
+    "you would trust with the key; give others the verdict alone."
+)
 
 
 def p_text(log10_p: float) -> str:
@@ -15,27 +22,37 @@ def p_text(log10_p: float) -> str:
     return f"{10 ** (log10_p - exponent):.1f}e{exponent}"
 
 
-def verdict(detection: Detection) -> str:
-    finding = "Watermarked" if detection.watermarked else "No watermark found"
-    return f"{finding} (p = {p_text(detection.log10_p)}, {detection.ngrams:,} n-grams)"
-
-
-def meaning(detection: Detection, alpha: float) -> list[str]:
-    """What the verdict does and does not show."""
+def verdict(detection: Detection, spans: Sequence[Span] = ()) -> str:
+    figures = f"p = {p_text(detection.log10_p)}, {detection.ngrams:,} n-grams"
     if detection.watermarked:
+        return f"Watermarked ({figures})"
+    return (
+        f"Watermarked in part (as a whole, {figures})"
+        if spans
+        else f"No watermark found ({figures})"
+    )
+
+
+def span_text(span: Span) -> str:
+    return f"Marked passage from {span.start:,} to {span.end:,} (p = {p_text(span.log10_p)})"
+
+
+def meaning(detection: Detection, alpha: float, spans: Sequence[Span] = ()) -> list[str]:
+    """What the verdict does and does not show."""
+    if detection.watermarked or spans:
+        log10_p = detection.log10_p if detection.watermarked else min(s.log10_p for s in spans)
+        event = "scores this high" if detection.watermarked else "holds such a passage anywhere"
         return [
-            f"Text written without this key scores this high with probability {p_text(detection.log10_p)}; "
+            f"Text written without this key {event} with probability {p_text(log10_p)}; "
             f"the threshold is {alpha:g}.",
             "This is evidence that some of the text was marked with the key. It does not show who "
             "used the model, or that all of the text came from it.",
         ]
     if not detection.ngrams:
         return ["There was nothing to score."]
-    short = (
-        " This text is too short to carry much of a mark." if detection.ngrams < _FEW_NGRAMS else ""
-    )
+    short = " This text is too short to carry much of a mark." * (detection.ngrams < _FEW_NGRAMS)
     return [
         f"The evidence does not reach the threshold of p = {alpha:g}.{short}",
-        "This does not show that a person wrote it: text from an unmarked model, under another key, "
-        "or paraphrased looks the same.",
+        "This does not show that a person wrote it: text from an unmarked model, under another "
+        "key, or paraphrased looks the same.",
     ]

@@ -33,13 +33,10 @@ class Rule:
 
 
 class Selector:
-    """Makes the choices of one reply, and remembers what they scored."""
+    """Makes the choices of one reply. The paper's rule, kept for comparison, does not `remember`."""
 
-    # The paper's rule forgets earlier steps. It is kept so that the two can be compared.
-    remembers = True
-
-    def __init__(self, rule: Rule, rng: Random) -> None:
-        self._rule, self._rng = rule, rng
+    def __init__(self, rule: Rule, rng: Random, *, remember: bool = True) -> None:
+        self._rule, self._rng, self._remember = rule, rng, remember
         self._scoring = rng.choice(rule.groups)
         self._tail = Tail(rule.scheme, rule.backend)
         self._scored: list[set[int]] = [set() for _ in range(rule.scheme.depth)]
@@ -54,7 +51,7 @@ class Selector:
         survivors = list(entries)
         for level in reversed(range(len(self._scored))):
             scored = self._scored[level]
-            if not self.remembers:
+            if not self._remember:
                 scored.clear()
             scored.update(written)
             fresh = {piece: set(ngrams[piece]) - scored for piece in set(survivors)}

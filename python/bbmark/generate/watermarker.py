@@ -55,8 +55,6 @@ class Watermarker(Relay):
         alpha: A reply whose own p-value is above this comes with a warning.
     """
 
-    _selector = Selector
-
     def __init__(
         self,
         scheme: Scheme,
@@ -163,7 +161,7 @@ class Watermarker(Relay):
 
     def _relay(self, request: Request) -> Steps[Sequence[Candidate]]:
         last: Chosen | None = request.state
-        selector = last.selector if last else self._selector(self._rule, request.rng)
+        selector = last.selector if last else self._new_selector(request)
         count = whole_number(
             "draws a step", request.count * self._rule.draws_per_winner, high=MAX_DRAWS
         )
@@ -183,6 +181,9 @@ class Watermarker(Relay):
         winners = selector.choose(reply, [self._piece(example) for example in examples], entries)
         chosen = [examples[winner] for winner in winners]
         return [replace(c, state=Chosen(selector, c.state, len(examples))) for c in chosen]
+
+    def _new_selector(self, request: Request) -> Selector:
+        return Selector(self._rule, request.rng)
 
     def _piece(self, candidate: Candidate) -> Piece:
         if self._rule.scheme._unit.takes_text:

@@ -5,23 +5,15 @@ from typing import TYPE_CHECKING
 from bbmark.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from bbmark.samplers.api.anthropic import AnthropicMessages
-    from bbmark.samplers.api.openai import OpenAIChat, OpenAICompletions
-    from bbmark.samplers.protocol import Candidate, Request, Sampler
-    from bbmark.samplers.transformers import Transformers
-
-__all__ = [
-    "AnthropicMessages",
-    "Candidate",
-    "OpenAIChat",
-    "OpenAICompletions",
-    "Request",
-    "Sampler",
-    "Transformers",
-]
-
-if not TYPE_CHECKING:
-    __getattr__, __dir__ = lazy_exports(
+    from bbmark.samplers.api.anthropic import AnthropicMessages as AnthropicMessages
+    from bbmark.samplers.api.openai import OpenAIChat as OpenAIChat
+    from bbmark.samplers.api.openai import OpenAICompletions as OpenAICompletions
+    from bbmark.samplers.protocol import Candidate as Candidate
+    from bbmark.samplers.protocol import Request as Request
+    from bbmark.samplers.protocol import Sampler as Sampler
+    from bbmark.samplers.transformers import Transformers as Transformers
+else:
+    __all__, __getattr__, __dir__ = lazy_exports(
         __name__,
         {
             "api.anthropic": ["AnthropicMessages"],

@@ -12,8 +12,8 @@ import numpy as np
 from bbmark.ragged import Floats
 from bbmark.samplers.protocol import Candidate, Request, Sampler
 
-# How often the next word comes from what followed the last two words, the last one, or anything.
-_WEIGHTS = {2: 0.70, 1: 0.29, 0: 0.01}
+# How often the next word comes from what followed the last two words, and the last one.
+_WEIGHTS = {2: 0.7, 1: 0.3}
 _SENTENCE = re.compile(r"[A-Z][a-z]*(?:,? [a-z]+){5,}\.")
 
 
@@ -28,7 +28,7 @@ class ToyModel(Sampler):
         ids = [self._ids[word] for word in words]
         self._followers: dict[tuple[int, ...], list[int]] = defaultdict(list)
         for at, token in enumerate(ids):
-            for length in _WEIGHTS:
+            for length in range(3):
                 self._followers[tuple(ids[max(at - length, 0) : at])].append(token)
         self._openers = [token for token in ids if self.vocabulary[token][0].isupper()]
 

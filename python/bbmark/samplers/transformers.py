@@ -1,10 +1,11 @@
 """Candidates from a Hugging Face causal language model, through its own `generate`."""
 
+import copy
 import os
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from bbmark.errors import InputError, SamplerError, import_extra
 from bbmark.samplers.decoding import Decoder
@@ -100,7 +101,7 @@ class Transformers(Sampler):
             )
         return answers
 
-    def encode_prompt(self, prompt: Any) -> list[int]:
+    def _encode_prompt(self, prompt: Any) -> list[int]:
         """The ids that the model sees for a text, a list of messages or a list of ids."""
         if self._is_chat(prompt):
             if not self.tokenizer.chat_template:
@@ -112,6 +113,18 @@ class Transformers(Sampler):
         ids = self.tokenizer.encode(prompt) if isinstance(prompt, str) else map(int, prompt)
         return list(ids) or [self.tokenizer.bos_token_id or self._pad]
 
+    def _never_shorter_than(self, tokens: int) -> Self:
+        other = copy.copy(self)
+        other._min_tokens = tokens
+        return other
+
+    def _generate_plain(self, prompts: Sequence[Any], **settings: Any) -> Any:
+        """One ordinary call of `generate`, with this sampler's prompts and settings."""
+        batch = self._padded([self._encode_prompt(prompt) for prompt in prompts])
+        return self.model.generate(
+            batch.ids, attention_mask=batch.mask, **self._settings | settings
+        )
+
     def _is_chat(self, prompt: Any) -> bool:
         return self._chat if isinstance(prompt, str) else any(isinstance(m, dict) for m in prompt)
 
@@ -119,7 +132,7 @@ class Transformers(Sampler):
         """The ids so far, and where the text that the reply runs on from starts among them."""
         if request.state:
             return request.state[2], request.state[3]
-        prompt = self.encode_prompt(request.prompt)
+        prompt = self._encode_prompt(request.prompt)
         reply = request.token_ids or self.tokenizer.encode(request.text, add_special_tokens=False)
         return [*prompt, *reply], len(prompt) if self._is_chat(request.prompt) else 0
 

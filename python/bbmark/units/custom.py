@@ -19,7 +19,7 @@ class CustomUnit(Unit):
     def __init__(self, function: Callable[[str], Iterable[str]]) -> None:
         self._function = function
         named = function if hasattr(function, "__qualname__") else type(function)
-        self.source = f"{named.__module__}:{named.__qualname__}"
+        self.source = f"{getattr(named, '__module__', 'builtins')}:{named.__qualname__}"
         self.fingerprint = sha256(_ids(self._strings(PROBE)).astype("<u4").tobytes()).hexdigest()
 
     def split(self, texts: Sequence[str], backend: Backend) -> Ragged:

@@ -77,3 +77,47 @@ impl Mark {
         Ok(py.detach(|| self.0.seeds(ids).into_flattened()).into_pyarray(py))
     }
 }
+
+#[pyclass(frozen)]
+pub struct Gumbel(core::peers::Gumbel, Py<Engine>);
+
+#[pymethods]
+impl Gumbel {
+    #[new]
+    fn new(engine: Py<Engine>, keys: Vec<u64>, width: usize, distinct: bool) -> PyResult<Self> {
+        let gumbel = core::peers::Gumbel::new(engine.get().kernel, keys, width, distinct);
+        Ok(Self(gumbel.map_err(invalid)?, engine))
+    }
+
+    fn totals<'py>(&self, documents: &Bound<'py, PyAny>, threads: usize) -> Totals<'py> {
+        totals(&self.0, self.1.get(), documents, threads)
+    }
+}
+
+#[pyclass(frozen)]
+pub struct GreenList(core::peers::GreenList, Py<Engine>);
+
+#[pymethods]
+impl GreenList {
+    #[new]
+    fn new(
+        engine: Py<Engine>,
+        settings: (i128, bool, usize, usize, usize, bool, usize),
+    ) -> PyResult<Self> {
+        let (key, self_hash, vocabulary, green, window, distinct, cache_bytes) = settings;
+        let seeding = if self_hash {
+            core::peers::Seeding::SelfHash { key: key as i64 }
+        } else {
+            core::peers::Seeding::LeftHash {
+                key: key.rem_euclid(u64::MAX.into()) as u64,
+                cache_bytes,
+            }
+        };
+        let lists = core::peers::GreenList::new(seeding, vocabulary, green, window, distinct);
+        Ok(Self(lists.map_err(invalid)?, engine))
+    }
+
+    fn totals<'py>(&self, documents: &Bound<'py, PyAny>, threads: usize) -> Totals<'py> {
+        totals(&self.0, self.1.get(), documents, threads)
+    }
+}

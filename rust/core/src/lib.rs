@@ -14,6 +14,7 @@ mod kernel;
 mod key;
 mod lanes;
 mod mark;
+pub mod peers;
 mod ragged;
 mod sha256;
 mod words;

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bbmark.backend.pure import distributions, draw, irwin_hall, mark, words
+from bbmark.backend.pure import distributions, draw, green_list, gumbel, irwin_hall, mark, words
 
 
 class PureBackend:
@@ -12,6 +12,8 @@ class PureBackend:
     split_words = staticmethod(words.split_words)
     place_words = staticmethod(words.place_words)
     mark = staticmethod(mark.Mark)
+    gumbel = staticmethod(gumbel.Gumbel)
+    green_list = staticmethod(green_list.GreenList)
     draws = staticmethod(draw.draws)
     totals = staticmethod(distributions.totals)
     irwin_hall_log_tail = staticmethod(irwin_hall.log_tail)

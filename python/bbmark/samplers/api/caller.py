@@ -17,6 +17,7 @@ from bbmark.samplers.loop import gather
 from bbmark.samplers.meter import Meter
 
 _MAX_WAIT = 120.0
+_MAX_AMENDMENTS = 16
 _PASSING_STATUSES = (408, 409, 429)
 
 
@@ -87,32 +88,15 @@ class Caller:
             try:
                 answer = await self._send(order, dialect, n, rng.getrandbits(31))
                 break
-            except sdk.APIStatusError as error:
-                failure = ApiError(
-                    f"the server answered {error.status_code}: {_complaint(error)}",
-                    error.status_code,
-                )
-                amended = error.status_code in (400, 422) and self.endpoint.amend(
-                    dialect, error.message, order.query, n
-                )
-                if amended and (amendments := amendments + 1) < 16:
-                    dialect = amended
+            except (sdk.APIError, _Malformed) as error:
+                failure = api_error(error)
+                if failure.status in (400, 422) and amendments < _MAX_AMENDMENTS:
+                    if not (amended := self.endpoint.amend(dialect, str(error), order.query, n)):
+                        raise failure from None
+                    dialect, amendments = amended, amendments + 1
                     continue
-                headers = error.response.headers
-                is_passing = error.status_code in _PASSING_STATUSES or error.status_code >= 500
-                if not is_passing or headers.get("x-should-retry") == "false":
-                    raise failure from error
-                if (pause := _retry_after(headers)) > _MAX_WAIT:
-                    raise ApiError(
-                        f"{failure}; it asks for a wait of {pause:.0f} s", failure.status
-                    ) from error
-                self._gate.close_for(pause)
-            except sdk.APIConnectionError as error:
-                timed_out = isinstance(error, sdk.APITimeoutError)
-                what = "timed out" if timed_out else f"could not be reached ({error.__cause__})"
-                failure = ApiError(f"the server {what}", timed_out=timed_out)
-            except _Malformed as error:
-                failure = ApiError(f"the server's answer is not of the expected form: {error}", 502)
+                if isinstance(error, sdk.APIStatusError):
+                    self._heed(failure, error.response.headers)
             if (failures := failures + 1) > self._retries:
                 raise failure
             await asyncio.sleep(min(0.25 * 2**failures, 20) * uniform(0.5, 1))
@@ -123,6 +107,17 @@ class Caller:
         if amendments or dialect.max_n < self._dialect.max_n:
             self._dialect = dialect._replace(max_n=min(dialect.max_n, self._dialect.max_n))
         return answer
+
+    def _heed(self, failure: ApiError, headers: Any) -> None:
+        """Raises the failure if it is final, and otherwise waits as long as the server asks."""
+        is_passing = failure.status in _PASSING_STATUSES or (failure.status or 0) >= 500
+        if not is_passing or headers.get("x-should-retry") == "false":
+            raise failure from None
+        if (pause := _retry_after(headers)) > _MAX_WAIT:
+            raise ApiError(
+                f"{failure}; it asks for a wait of {pause:.0f} s", failure.status
+            ) from None
+        self._gate.close_for(pause)
 
     async def _send(self, order: Order, dialect: Dialect, n: int, seed: int) -> Answer:
         call, cap = self.endpoint.call(order.query, dialect, n, seed), order.query.max_tokens
@@ -147,6 +142,17 @@ class Caller:
 
 class _Malformed(Exception):
     pass
+
+
+def api_error(error: Any) -> ApiError:
+    """From an error of either SDK, or of the HTTP library under it."""
+    if status := getattr(error, "status_code", None):
+        return ApiError(f"the server answered {status}: {_complaint(error)}", status)
+    if "Timeout" in type(error).__name__:
+        return ApiError("the server timed out", timed_out=True)
+    if isinstance(error, _Malformed | ValueError | TypeError):
+        return ApiError(f"the server's answer is not of the expected form: {error}", 502)
+    return ApiError(f"the server could not be reached ({error.__cause__ or error})")
 
 
 def _complaint(error: Any) -> str:

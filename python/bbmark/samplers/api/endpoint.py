@@ -47,6 +47,7 @@ class ApiError(SamplerError):
 
 
 REFUSED = "the model refused"
+FILTERED = "the provider's content filter stopped the reply"
 CALLED_TOOL = "the model called a tool, which cannot be marked; leave tools out of the request"
 CONTEXT_FULL = "the model's context is full"
 

@@ -8,6 +8,7 @@ from bbmark.errors import InputError
 from bbmark.samplers.api.endpoint import (
     CALLED_TOOL,
     CONTEXT_FULL,
+    FILTERED,
     REFUSED,
     Answer,
     Choice,
@@ -31,7 +32,7 @@ _GAVE_UP = ("error", "abort", "aborted", "insufficient_system_resource")
 _PROBLEMS = {
     "tool_calls": CALLED_TOOL,
     "function_call": CALLED_TOOL,
-    "content_filter": "the provider's content filter stopped the reply",
+    "content_filter": FILTERED,
     "model_length": CONTEXT_FULL,
 }
 

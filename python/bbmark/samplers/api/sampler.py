@@ -184,11 +184,11 @@ class ApiSampler(Sampler):
                 break
         self._habits.continues = True
 
-    def _for_model(self, model: str) -> Self:
-        """A sampler of another model on the same server, under the same bound."""
-        other, endpoint = copy.copy(self), self._caller.endpoint
+    def _sibling(self, kind: "type[ApiSampler]", model: str) -> Self:
+        """A sampler of another model or route of the same server, under the same bound."""
+        other, ours = copy.copy(self), self._caller.endpoint
         other._caller = Caller(
-            self._endpoint(endpoint.sdk, endpoint.client, model), self._gate, self._retries
+            kind._endpoint(ours.sdk, ours.client, model), self._gate, self._retries
         )
         other._habits = _Habits()
         return other

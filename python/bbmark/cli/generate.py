@@ -1,0 +1,126 @@
+"""`bbmark generate` and `bbmark rewrite`."""
+
+import json
+import warnings
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import bbmark
+from bbmark.cli.common import (
+    COUNT,
+    Failure,
+    encoding_option,
+    json_option,
+    key_options,
+    note,
+    options,
+    write,
+)
+from bbmark.cli.models import make_sampler, marking_options, model_options
+from bbmark.corpus.encoding import read_text
+from bbmark.detect.wording import p_text
+
+if TYPE_CHECKING:
+    from bbmark.generate.watermarker import Options
+
+_reply_options = options(
+    click.option("--seed", type=click.IntRange(min=0), help="For a repeatable reply."),
+    click.option("--budget-calls", type=COUNT, help="Stop early rather than make more calls."),
+    click.option(
+        "--budget-tokens", type=COUNT, help="Likewise for input and output tokens together."
+    ),
+    click.option("--resume", metavar="FILE", help="Go on from the unfinished output in this file."),
+    json_option,
+)
+
+
+@click.command()
+@click.argument("prompt")
+@key_options
+@model_options()
+@marking_options
+@click.option("--max-tokens", default=200, type=COUNT, help="The longest reply.")
+@click.option("--stop", multiple=True, help="A string that ends the reply.")
+@_reply_options
+def generate(
+    prompt: str, max_tokens: int, stop: tuple[str, ...], as_json: bool, **rest: Any
+) -> None:
+    """Write a marked reply to PROMPT (- for stdin)."""
+    prompt = read_text("-") if prompt == "-" else prompt
+    marker, reply_options = _marker(**rest)
+    stream = marker.stream(prompt, max_tokens, **{**reply_options, "stop": stop})
+    unprinted, printed = str(reply_options["resume"] or ""), 0
+    try:
+        for chunk in stream:
+            if not as_json:
+                write(unprinted + chunk.text)
+                unprinted, printed = "", printed + len(unprinted + chunk.text)
+    except bbmark.GenerationError as error:
+        _report(error.reply, as_json, printed, error)
+    _report(stream.reply, as_json, printed)
+
+
+@click.command()
+@click.argument("file")
+@key_options
+@model_options()
+@click.option("-m", "--candidates", default=8, type=COUNT, help="Paraphrases of each sentence.")
+@encoding_option
+@_reply_options
+def rewrite(file: str, encoding: str | None, as_json: bool, **rest: Any) -> None:
+    """Mark the text of FILE (- for stdin) by paraphrasing it sentence by sentence.
+
+    Paragraphs, headings, tables and code blocks are kept. Read the result: a model can change
+    what a sentence means.
+    """
+    text = read_text(file, encoding)
+    marker, reply_options = _marker(**rest)
+    try:
+        _report(marker.rewrite(text, **reply_options), as_json)
+    except bbmark.GenerationError as error:
+        _report(error.reply, as_json, error=error)
+
+
+def _marker(
+    key: str,
+    unit: Any,
+    candidates: int,
+    seed: int | None,
+    budget_calls: int | None,
+    budget_tokens: int | None,
+    resume: str | None,
+    chunk: int = 10,
+    mode: str | None = None,
+    **model: Any,
+) -> tuple["bbmark.Watermarker", "Options"]:
+    scheme, so_far = bbmark.Scheme.load(key, unit=unit), read_text(resume) if resume else None
+    marker = bbmark.Watermarker(scheme, make_sampler(**model), candidates, chunk, seed, mode=mode)
+    # A reply's own warning is printed after it, not in the middle.
+    warnings.simplefilter("ignore", bbmark.WeakMarkWarning)
+    return marker, {"budget_calls": budget_calls, "budget_tokens": budget_tokens, "resume": so_far}
+
+
+def _report(
+    reply: "bbmark.Reply", as_json: bool, printed: int = 0, error: Exception | None = None
+) -> None:
+    is_whole = reply.finish_reason in ("stop", "length")
+    if as_json:
+        fields = {name: value for name, value in vars(reply).items() if not name.startswith("_")}
+        click.echo(json.dumps(fields | {"usage": asdict(reply.usage)}))
+    else:
+        # Unfinished output gets no line end, so that it can be resumed as it is.
+        write(reply.text[printed:] + ("\n" if is_whole and not reply.text.endswith("\n") else ""))
+    usage = reply.usage
+    if reply.text or not error:
+        note(
+            f"\n[mode {reply.mode}, {'' if reply.distortion_free else 'not '}distortion-free; "
+            f"p = {p_text(reply.log10_p)}; {usage.calls:,} calls, {usage.input_tokens:,} input and "
+            f"{usage.output_tokens:,} output tokens]"
+        )
+        if reply.warning:
+            note(f"Warning: {reply.warning}")
+    if not is_whole:
+        hint = "\nSave the output so far, and pass it to --resume to go on." if reply.text else ""
+        raise Failure(f"{error or 'the budget ran out before the reply was finished'}{hint}")

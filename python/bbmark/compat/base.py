@@ -1,0 +1,28 @@
+"""What the drop-in detectors share."""
+
+from typing import Any, Generic, TypeVar
+
+from bbmark.backend import choose_backend
+from bbmark.keyfile import PathLike
+from bbmark.peers.base import Peer
+from bbmark.units import UnitLike
+
+_Scheme = TypeVar("_Scheme", bound=Peer)
+
+
+class DropIn(Generic[_Scheme]):
+    def __init__(self, scheme: _Scheme) -> None:
+        self._scheme = scheme
+        self._backend = choose_backend()
+        self._scorer = scheme.scorer(self._backend)
+
+    def save(self, path: PathLike, *, unit: UnitLike = "ids") -> None:
+        """Write a key file for `bbmark scan`. To read text, `unit` is the model's tokenizer."""
+        type(self._scheme)(**self._scheme._settings, unit=unit).save(path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_backend": None, "_scorer": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        DropIn.__init__(self, self._scheme)

@@ -1,0 +1,129 @@
+"""vLLM's Gumbel watermark detectors, with neither vLLM nor torch."""
+
+import math
+import operator
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import cython_special
+
+from bbmark.backend import thread_count
+from bbmark.compat.base import DropIn
+from bbmark.errors import InputError, probability
+from bbmark.peers.gumbel import GumbelScheme
+from bbmark.ragged import Flags, Floats, Ints, Ragged
+from bbmark.stats.combine import LN_10
+
+__all__ = [
+    "DualKeyGumbelWatermarkDetector",
+    "GumbelWatermarkDetector",
+    "WatermarkDetection",
+    "WatermarkDetections",
+]
+
+
+@dataclass(frozen=True)
+class WatermarkDetection:
+    """vLLM's four fields, and a log of p that does not underflow."""
+
+    score: float
+    p_value: float
+    num_scored_tokens: int
+    is_watermarked: bool
+    log10_p: float = field(default=0.0, compare=False)
+
+
+@dataclass(frozen=True)
+class WatermarkDetections:
+    """The same fields for a batch, as NumPy columns."""
+
+    score: Floats
+    p_value: Floats
+    num_scored_tokens: Ints
+    is_watermarked: Flags
+    log10_p: Floats
+
+
+class GumbelWatermarkDetector(DropIn[GumbelScheme]):
+    _alpha: float | None = None
+
+    def __init__(
+        self,
+        key: int,
+        context_width: int = 4,
+        p_value_threshold: float = 0.01,
+        prf: Any = "philox",
+        deduplicate_contexts: bool = True,
+    ) -> None:
+        if type(prf).__name__ == "PhiloxPRF":
+            key = prf.key
+        elif prf != "philox":
+            raise InputError("the only PRF is 'philox', by name or as vLLM's PhiloxPRF")
+        super().__init__(GumbelScheme(key, context_width, deduplicate_contexts, self._alpha))
+        self.context_width = context_width
+        self.p_value_threshold = probability("p_value_threshold", p_value_threshold)
+        self.deduplicate_contexts = deduplicate_contexts
+        if context_width > 16:
+            warnings.warn(
+                "a context_width above 16 makes the mark fragile under edits", stacklevel=2
+            )
+
+    def detect(self, token_ids: Sequence[int]) -> WatermarkDetection:
+        # Scalars throughout: for one document, each NumPy call costs as much as 30 tokens.
+        ids = self._backend.pack_ids([token_ids]) or self._ids([token_ids])
+        counts, totals = self._scorer.totals(ids, 1)
+        if not (count := counts.item()):
+            return WatermarkDetection(0.0, 1.0, 0, False)
+        score = sum(map(operator.mul, totals.tolist(), self._scheme.weights))
+        p_value = cython_special.gammaincc(
+            count / self._scheme.variance, score / self._scheme.variance
+        )
+        log10_p = (
+            math.log10(p_value)
+            if p_value > 1e-280
+            else self._scheme.log_p(counts, totals).item() / LN_10
+        )
+        return WatermarkDetection(score, p_value, count, p_value <= self.p_value_threshold, log10_p)
+
+    def detect_batch(
+        self, documents: Any, mask: Any = None, *, threads: int | None = None
+    ) -> WatermarkDetections:
+        """Takes what `bbmark.Detector.detect_batch` does."""
+        counts, totals = self._scorer.totals(self._ids(documents, mask), thread_count(threads))
+        log_p = self._scheme.log_p(counts, totals)
+        p_values = np.exp(log_p)
+        return WatermarkDetections(
+            self._scheme.scores(totals),
+            p_values,
+            counts,
+            p_values <= self.p_value_threshold,
+            log_p / LN_10,
+        )
+
+    def _ids(self, documents: Any, mask: Any = None) -> Ragged:
+        try:
+            return self._scheme._unit.ids(documents, self._backend, mask)
+        except InputError as error:
+            # vLLM does not check ids, but cuts them to 32 bits.
+            try:
+                cut = [[operator.index(token) % 2**32 for token in row] for row in documents[:]]
+            except TypeError:
+                raise error from None
+            return self._scheme._unit.ids(cut, self._backend, mask)
+
+
+class DualKeyGumbelWatermarkDetector(GumbelWatermarkDetector):
+    def __init__(
+        self,
+        key: int,
+        context_width: int = 4,
+        p_value_threshold: float = 0.01,
+        prf: str = "philox",
+        deduplicate_contexts: bool = True,
+        alpha: float = 0.1,
+    ) -> None:
+        self.alpha = self._alpha = alpha
+        super().__init__(key, context_width, p_value_threshold, str(prf), deduplicate_contexts)

@@ -1,0 +1,119 @@
+"""Parquet, and Arrow's file and stream formats."""
+
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from bbmark.corpus.encoding import MAX_DOCUMENT_BYTES, TOO_LARGE
+from bbmark.corpus.fields import Fields, Wanted, shape_of_type
+from bbmark.corpus.rows import Shard, broken_rows, held, rows_of_table
+from bbmark.corpus.sources import CHUNK, Content, Source
+from bbmark.errors import InputError
+
+# Dictionary encoding hides how large rows really are, so they are also limited in number.
+_ROWS_AT_ONCE = 2048
+_FILE_MAGIC = b"ARROW1\0\0"
+
+
+def parquet_shards(source: Source, content: Content, wanted: Wanted) -> Iterator[Shard]:
+    """Workers read small row groups themselves; a large one is decoded here, a little at a time."""
+    with _seekable(source, content) as file:
+        parquet = _parquet(file)
+        fields, total, done = (
+            wanted.resolve(shape_of_type(parquet.schema_arrow)),
+            parquet.metadata.num_rows,
+            0,
+        )
+        for group in range(parquet.num_row_groups):
+            count, size = _measure(parquet, group, fields)
+            reads: Iterable[tuple[Any, int]]
+            if size > count * MAX_DOCUMENT_BYTES > 0:
+                refused = broken_rows(
+                    range(1, count + 1), f"its row group averages {TOO_LARGE}", fields
+                )
+                reads = [(partial(held, [refused], count), count)]
+            elif content.is_seekable and max(size / CHUNK, count / _ROWS_AT_ONCE) <= 8:
+                reads = [(partial(_read_group, source, group, fields), count)]
+            else:
+                reads = (_holding(batch, fields) for batch in _batches(parquet, group, fields))
+            for read, span in reads:
+                done += span
+                yield Shard(read, span, (source.size or 0) * done // max(total, 1))
+
+
+def ipc_shards(content: Content, wanted: Wanted) -> Iterator[Shard]:
+    stream = content.stream()
+    if is_file := content.head.startswith(_FILE_MAGIC):
+        # A file is a stream between a magic word, padded with zeros, and an index.
+        stream.read(max(content.head.find(b"\xff\xff\xff\xff"), len(_FILE_MAGIC)))
+    reader = pa.ipc.open_stream(stream)
+    fields = wanted.resolve(shape_of_type(reader.schema))
+    for batch in reader:
+        batch.validate()
+        step = _rows_at_once(len(batch), batch.nbytes)
+        for start in range(0, len(batch), step):
+            # A slice would be pickled with all of its batch.
+            part = batch.take(np.arange(start, min(start + step, len(batch))))
+            yield Shard(*_holding(part, fields), content.progress)
+    ending = b""
+    for chunk in iter(lambda: stream.read(CHUNK), b""):
+        ending = (ending + chunk)[-6:]
+    if is_file and ending != b"ARROW1":
+        raise InputError("the file is cut short")
+
+
+def _seekable(source: Source, content: Content) -> Any:
+    if content.is_seekable:
+        return source.open()
+    copy = tempfile.TemporaryFile()  # noqa: SIM115 - the caller closes it
+    shutil.copyfileobj(content.stream(), copy)
+    return copy
+
+
+def _parquet(file: Any) -> Any:
+    return pq.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
+
+
+def _columns(fields: Fields) -> list[str]:
+    return list(dict.fromkeys(str(field.path[0]) for field in fields.present()))
+
+
+def _measure(parquet: Any, group: int, fields: Fields) -> tuple[int, int]:
+    """A row group's rows, and the bytes in the columns that are read."""
+    metadata, prefixes = (
+        parquet.metadata.row_group(group),
+        tuple(f"{name}." for name in _columns(fields)),
+    )
+    chunks = map(metadata.column, range(metadata.num_columns))
+    return metadata.num_rows, sum(
+        c.total_uncompressed_size for c in chunks if f"{c.path_in_schema}.".startswith(prefixes)
+    )
+
+
+def _rows_at_once(count: int, size: int) -> int:
+    return min(max(CHUNK * count // max(size, 1), 1), _ROWS_AT_ONCE)
+
+
+def _batches(parquet: Any, group: int, fields: Fields) -> Iterator[Any]:
+    step = _rows_at_once(*_measure(parquet, group, fields))
+    yield from parquet.iter_batches(step, [group], _columns(fields), use_threads=False)
+
+
+def _holding(batch: Any, fields: Fields) -> tuple[Any, int]:
+    rows = rows_of_table(batch, fields, np.arange(len(batch)) + 1)
+    return partial(held, [rows], len(batch)), len(batch)
+
+
+def _read_group(source: Source, group: int, fields: Fields) -> tuple[list[pa.Table], int]:
+    tables, done = [], 0
+    with source.open() as file:
+        for batch in _batches(_parquet(file), group, fields):
+            tables.append(rows_of_table(batch, fields, np.arange(len(batch)) + done + 1))
+            done += len(batch)
+    return tables, done

@@ -1,0 +1,113 @@
+"""The paper's likelihood-ratio tests. They give scores, not p-values."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from bbmark.backend import choose_backend, thread_count
+from bbmark.detect.positions import Positions
+from bbmark.errors import InputError, one_of, probability, whole_number
+from bbmark.ragged import Floats, Ragged
+from bbmark.scheme import Scheme
+from bbmark.scoring import Scoring
+
+_KDE_SAMPLES = 10_000
+
+
+class LikelihoodRatio:
+    """How much likelier a document is if marked with these m and k than if unmarked.
+
+    Both methods assume that all candidates differ and share no n-gram, which holds best for
+    long chunks and few candidates.
+
+    Args:
+        candidates, chunk: The m and k that the text was marked with. By default, k is the
+            gamma distribution's.
+        method: "exact", for the gamma distribution, or "kde", which estimates the densities by
+            simulation and suits any. By default, the first if it applies.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        candidates: int,
+        chunk: int | None = None,
+        *,
+        method: str | None = None,
+        backend: str = "auto",
+    ) -> None:
+        self._positions = Positions(Scoring(scheme, choose_backend(backend)), None)
+        self._scheme, distribution = scheme, scheme._distribution
+        is_gamma = distribution.name == "gamma"
+        self._m = whole_number("candidates", candidates, low=2, high=4096)
+        self._k = whole_number(
+            "chunk", distribution.k if is_gamma and chunk is None else chunk, high=1000
+        )
+        can_be_exact = is_gamma and self._k == distribution.k
+        self.method = one_of(
+            "method", method or ("exact" if can_be_exact else "kde"), ("exact", "kde")
+        )
+        if self.method == "kde":
+            self._curve = self._estimate_curve()
+        elif not can_be_exact:
+            raise InputError("the exact ratio needs the gamma distribution, with gamma_k = chunk")
+
+    def log_ratios(self, documents: Any, mask: Any = None) -> Floats:
+        """The natural log of the ratio, for each document of a batch. 0 means no evidence."""
+        scoring, depth = self._positions.scoring, self._scheme.depth
+        ids = self._scheme._unit.ids(documents, scoring.backend, mask)
+        if self.method == "exact":
+            counts, log_sizes = scoring.scorer.totals(ids, thread_count(None))
+            sizes = np.exp(log_sizes).reshape(ids.size, len(scoring.keys))
+            by_key = counts[:, None] * math.log(self._m) / self._k - (self._m - 1) * sizes
+        else:
+            counted, draws = self._positions.counted(ids, np.arange(ids.size))
+            owners = ids.row_numbers()[counted]
+            terms = (np.interp(self._values(row), *self._curve) for row in draws)
+            by_key = np.column_stack([np.bincount(owners, row, ids.size) for row in terms])
+        by_group = by_key.reshape(ids.size, len(scoring.keys) // depth, depth).sum(axis=2)
+        return np.asarray(special.logsumexp(by_group, axis=1) - math.log(by_group.shape[1]))
+
+    def threshold(self, ngrams: int, false_positive_rate: float) -> float:
+        """The log ratio that unmarked documents of so many n-grams exceed at this rate."""
+        shape = self._shape(ngrams)
+        size = special.gammaincinv(shape, probability("false_positive_rate", false_positive_rate))
+        return float(shape * math.log(self._m) - (self._m - 1) * size)
+
+    def error_rates(self, ngrams: int, threshold: float) -> tuple[float, float]:
+        """The false-positive and false-negative rates of `log_ratio > threshold`."""
+        shape = self._shape(ngrams)
+        size = max(shape * math.log(self._m) - threshold, 0) / (self._m - 1)
+        return float(special.gammainc(shape, size)), float(special.gammaincc(shape, self._m * size))
+
+    def _shape(self, ngrams: int) -> float:
+        if self.method != "exact" or len(self._scheme.keys) > self._scheme.depth:
+            raise InputError("error rates are known only for the exact ratio, without a key set")
+        return whole_number("ngrams", ngrams) * self._scheme.depth / self._k
+
+    def _values(self, draws: Floats) -> Floats:
+        return self._positions.totals(
+            Ragged(np.ascontiguousarray(draws), np.arange(len(draws) + 1))
+        )
+
+    def _estimate_curve(self) -> tuple[Floats, Floats]:
+        """ln f1 - ln f0 on a grid, from the values in the best of m rows of k, and in any row."""
+        rng, scoring = np.random.default_rng(0), self._positions.scoring
+        steps = math.ceil(_KDE_SAMPLES / self._k)
+        best, best_log_u = np.empty((steps, self._k)), np.full(steps, -np.inf)
+        for _ in range(self._m):
+            rows = Ragged(rng.random(steps * self._k), np.arange(steps + 1) * self._k)
+            log_u = scoring.distribution.log_cdf(
+                rows.lengths, self._positions.totals(rows), scoring.backend
+            )
+            wins = log_u > best_log_u
+            best[wins], best_log_u[wins] = rows.values.reshape(steps, -1)[wins], log_u[wins]
+        marked, unmarked = self._values(best.ravel()), self._values(rng.random(best.size))
+        # Past the samples the estimates mean nothing, so the curve is flat there.
+        grid = np.quantile(np.append(marked, unmarked), np.linspace(0.002, 0.998, 256))
+        log_ratios = stats.gaussian_kde(marked).logpdf(grid) - stats.gaussian_kde(unmarked).logpdf(
+            grid
+        )
+        return grid, log_ratios.clip(-10, 10)

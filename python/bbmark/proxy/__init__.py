@@ -1,0 +1,1 @@
+"""`bbmark serve`: an OpenAI-compatible proxy that marks what passes through it."""

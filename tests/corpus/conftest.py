@@ -1,0 +1,33 @@
+import json
+
+import pytest
+
+import bbmark
+from helpers import KEY
+
+
+@pytest.fixture
+def scan(tmp_path, backend):
+    """Scans some bytes, or whatever is at a path, and returns the result rows."""
+
+    def run(name, content=None, scheme=None, **options):
+        if content is not None:
+            (tmp_path / name).write_bytes(
+                content if isinstance(content, bytes) else content.encode()
+            )
+        source, output = name if "://" in name else tmp_path / name, tmp_path / "results.jsonl"
+        run.summary = bbmark.scan(source, scheme or bbmark.Scheme([KEY]), output, **options)
+        return [json.loads(line) for line in output.read_bytes().splitlines()]
+
+    return run
+
+
+@pytest.fixture
+def tiny_chunks(monkeypatch):
+    """Makes small files cross many chunk and shard boundaries."""
+    from bbmark.corpus import sources
+    from bbmark.corpus.readers import arrow, json_lines
+
+    for module in sources, json_lines, arrow:
+        monkeypatch.setattr(module, "CHUNK", 97)
+    monkeypatch.setattr(sources, "_HEAD", 61)

@@ -1,0 +1,73 @@
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import distributed
+import pytest
+from samples import as_csv, as_jsonl, as_parquet
+
+import bbmark
+from bbmark.corpus.journal import Journal
+from helpers import KEY, babble
+from servers import free_port
+
+SCHEME = bbmark.Scheme([KEY])
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler and two worker processes, which listen on loopback only."""
+    port = free_port()
+    address, local = (
+        f"tcp://127.0.0.1:{port}",
+        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
+    commands = [
+        ["scheduler", "--port", str(port)],
+        *[["worker", address, "--nthreads", "1", "--no-nanny"]] * 2,
+    ]
+    with ExitStack() as stack:
+        log, processes = stack.enter_context((tmp_path / "dask.log").open("w")), []
+        for command in commands:
+            process = subprocess.Popen(
+                [sys.executable, "-m", "dask", *command, *local], stdout=log, stderr=log
+            )
+            processes.append(stack.enter_context(process))
+            stack.callback(process.kill)
+        with distributed.Client(address, timeout=120) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address, processes[1:]
+    assert str(KEY) not in (tmp_path / "dask.log").read_text()
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_output(
+    backend, cluster, tmp_path, monkeypatch
+):
+    address, workers = cluster
+    monkeypatch.setattr("bbmark.corpus.readers.json_lines.CHUNK", 5000)
+    records = [{"id": number, "text": babble(50, number)} for number in range(1000)]
+    inputs = [tmp_path / name for name in ("a.jsonl", "b.parquet", "c.csv")]
+    for path, content in zip(
+        inputs,
+        [
+            as_jsonl(records).encode(),
+            as_parquet(records, row_group_size=100),
+            as_csv(records).encode(),
+        ],
+        strict=True,
+    ):
+        path.write_bytes(content)
+    bbmark.scan(inputs, SCHEME, tmp_path / "local.jsonl")
+
+    record, shards = Journal.record, []
+
+    def record_and_kill(*arguments):
+        shards.append(record(*arguments))
+        if len(shards) == 10:
+            workers[0].kill()
+
+    monkeypatch.setattr(Journal, "record", record_and_kill)
+    bbmark.scan(inputs, SCHEME, tmp_path / "cluster.jsonl", cluster=address)
+    assert (tmp_path / "cluster.jsonl").read_bytes() == (tmp_path / "local.jsonl").read_bytes()
+    assert len(shards) > 60
+    assert [worker.poll() for worker in workers] == [-9, None]

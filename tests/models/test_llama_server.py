@@ -1,0 +1,68 @@
+import asyncio
+
+import anthropic
+import openai
+import pytest
+
+from bbmark import Detector, Scheme, Watermarker
+from bbmark.samplers import AnthropicMessages, OpenAIChat, OpenAICompletions
+from helpers import KEY, weak_marks_expected
+
+pytestmark = weak_marks_expected
+SCHEME = Scheme([KEY])
+PROMPT = "Write a long story about a lighthouse keeper."
+
+
+@pytest.fixture
+def client(llama):
+    return openai.OpenAI(base_url=f"{llama}/v1", api_key="-")
+
+
+def check(reply):
+    assert (reply.mode, reply.finish_reason) == ("continue", "length")
+    assert reply.text.count(reply.text[:40]) == 1
+    assert "\ufffd" not in reply.text
+    assert Detector(SCHEME).detect(reply.text).p_value == reply.p_value < 0.01
+
+
+def test_openai_chat_with_more_candidates_than_slots(client):
+    check(
+        Watermarker(SCHEME, OpenAIChat(client, "smollm2", temperature=1), 12, 4, seed=0).generate(
+            PROMPT, 64
+        )
+    )
+
+
+def test_raw_completions(client):
+    sampler = OpenAICompletions(client, "smollm2", temperature=1)
+    check(
+        Watermarker(SCHEME, sampler, 8, 4, seed=0).generate(
+            "The lighthouse keeper woke at dawn, and", 64
+        )
+    )
+
+
+def test_anthropic_messages_async(llama):
+    sampler = AnthropicMessages(
+        anthropic.AsyncAnthropic(base_url=llama, api_key="-"), "smollm2", temperature=1
+    )
+    check(asyncio.run(Watermarker(SCHEME, sampler, 8, 3).agenerate(PROMPT, 75)))
+
+
+def test_chunks_join_into_the_servers_own_greedy_reply(client):
+    messages = [{"role": "user", "content": "Count from one to ten in words, separated by commas."}]
+    plain = client.chat.completions.create(
+        model="smollm2", messages=messages, temperature=0, max_tokens=15
+    )
+    marker = Watermarker(SCHEME, OpenAIChat(client, "smollm2", temperature=0), 2, 5)
+    assert marker.generate(messages, 15).text == plain.choices[0].message.content
+
+
+@pytest.mark.parametrize("mode", ["whole", "turns", "rewrite"])
+def test_the_other_modes(client, mode):
+    reply = Watermarker(SCHEME, OpenAIChat(client, "smollm2"), 4, mode=mode, seed=0).generate(
+        PROMPT, 40
+    )
+    assert reply.mode == mode
+    assert len(reply.text.split()) > 10
+    assert Detector(SCHEME).detect(reply.text).p_value == reply.p_value

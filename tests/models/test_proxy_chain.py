@@ -1,0 +1,48 @@
+import openai
+
+import bbmark
+from servers import proxy
+
+OURS, THEIRS = bbmark.Scheme([1]), bbmark.Scheme([2])
+CHAT = {
+    "model": "smollm2",
+    "messages": [{"role": "user", "content": "Write a long story about a fox."}],
+    "temperature": 1,
+    "seed": 0,
+}
+
+
+def test_the_official_client_works_unchanged(llama, tmp_path):
+    with proxy(OURS, tmp_path, llama, "-k", 4) as (url, _):
+        client = openai.OpenAI(base_url=f"{url}/v1", api_key="-")
+        chat = "".join(
+            chunk.choices[0].delta.content
+            for chunk in client.chat.completions.create(**CHAT, max_tokens=64, stream=True)
+        )
+        raw = client.completions.create(
+            model="smollm2",
+            prompt="The fox woke at dawn, and",
+            max_tokens=64,
+            temperature=1,
+            seed=0,
+        )
+        greedy = client.chat.completions.create(**CHAT | {"temperature": 0}, max_tokens=8)
+        assert client.models.list().data
+    assert bbmark.Detector(OURS).detect_batch([chat, raw.choices[0].text]).p_value.max() < 0.01
+    assert raw.usage.completion_tokens > 7 * 64
+    assert (greedy.bbmark["marked"], greedy.usage.completion_tokens) == (False, 8)
+
+
+def test_a_chain_of_two_providers(llama, tmp_path):
+    with (
+        proxy(THEIRS, tmp_path, llama, "-m", 4, "-k", 3) as (inner, _),
+        proxy(OURS, tmp_path, inner, "-m", 4, "-k", 3) as (outer, _),
+    ):
+        reply = openai.OpenAI(base_url=f"{outer}/v1", api_key="-").chat.completions.create(
+            **CHAT, max_tokens=150
+        )
+    p_values = [
+        bbmark.Detector(scheme).detect(reply.choices[0].message.content).p_value
+        for scheme in (OURS, THEIRS)
+    ]
+    assert bbmark.combine_p_values(p_values) < min(p_values) <= max(p_values) < 0.01
