@@ -28,14 +28,16 @@ fn main() {
     let documents = Documents::Ids(Ragged::new(&ids, &offsets).unwrap());
     let uniform = Arc::new(Distribution::new("uniform", 1.0).unwrap());
 
-    for kernel in Kernel::available() {
+    let forced = std::env::var("BBMARK_KERNEL").ok();
+    let is_wanted = |kernel: &Kernel| forced.as_deref().is_none_or(|name| name == kernel.name());
+    for kernel in Kernel::available().into_iter().filter(is_wanted) {
         let mark = Mark::new(kernel, &["7".repeat(64)], 4, uniform.clone(), None).unwrap();
         let (blocks, mut seeds) = ([[7; 64]; 16], Default::default());
         let (mut floor, mut whole) = (f64::MAX, f64::MAX);
         for _ in 0..60 {
             floor = floor.min(nanoseconds_each(|| {
                 for _ in 0..NGRAMS / blocks.len() {
-                    kernel.compress(&[1; 8], black_box(&blocks), black_box(&mut seeds));
+                    kernel.compress(&[1; 8], black_box(&blocks), black_box(&mut seeds), |_| ());
                 }
             }));
             whole = whole.min(nanoseconds_each(|| {

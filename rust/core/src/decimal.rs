@@ -1,90 +1,87 @@
 //! Ids printed once as `1, 22, 333, `, so that each n-gram's text is a slice.
 
-use std::ops::Range;
-
-use crate::lanes::{LANES, Lanes};
-
 /// Readable bytes on both sides of the text, so that any 64-byte window over an n-gram is in bounds.
 pub const MARGIN: usize = 64;
+/// Covers the vocabulary of any model.
+const SHORT_IDS: u32 = (1 << 19) - 1;
 const MAX_PRINTED: usize = "4294967295, ".len();
 
 #[derive(Default)]
 pub struct Decimal {
+    fields: Vec<[u32; 4]>,
     bytes: Vec<u8>,
-    /// Where each id starts, then where one more would.
-    starts: Vec<u32>,
+    /// Where each id starts, then where one more would; the first entry is there n times.
+    starts: Vec<u16>,
+    ngrams: Vec<[u16; 2]>,
 }
 
 impl Decimal {
-    /// Prints from the last id to the first: each is stored at full width, and the one before it
-    /// overwrites its leading zeros.
+    /// Takes up to 5,000 ids. An n-gram's text is what Python prints between a tuple's brackets.
     #[inline(always)]
-    pub fn print(&mut self, ids: &[u32]) {
-        let mut cursor = MARGIN + ids.len() * MAX_PRINTED;
-        if self.bytes.len() < cursor + MARGIN {
-            self.bytes.resize(cursor + MARGIN, 0);
+    pub fn print(&mut self, ids: &[u32], n: usize) {
+        self.fields.resize(ids.len(), [0; 4]);
+        let fields = self.fields.iter_mut().zip(ids);
+        if ids.iter().fold(0, |all, id| all | id) <= SHORT_IDS {
+            // The mask changes nothing, but lets the compiler drop the high digits.
+            fields.for_each(|(field, &id)| *field = padded(id & SHORT_IDS));
+        } else {
+            fields.for_each(|(field, &id)| *field = padded(id));
         }
-        self.starts.resize(ids.len() + 1, 0);
-        self.starts[ids.len()] = cursor as u32;
-        let bytes = &mut self.bytes[..];
-        for (group, starts) in ids.chunks(LANES).zip(self.starts.chunks_mut(LANES)).rev() {
-            let mut lanes = Lanes::default();
-            match group.first_chunk() {
-                Some(full) => lanes.0 = *full,
-                None => lanes.0[..group.len()].copy_from_slice(group),
-            }
-            let ([high, middle, low], lengths) = (digits(lanes), printed_lengths(lanes));
-            for (lane, start) in starts[..group.len()].iter_mut().enumerate().rev() {
-                let field = &mut bytes[cursor - MAX_PRINTED..cursor];
-                field[0..4].copy_from_slice(&high.0[lane].to_le_bytes());
-                field[4..8].copy_from_slice(&middle.0[lane].to_le_bytes());
-                field[8..12].copy_from_slice(&low.0[lane].to_le_bytes());
-                cursor -= lengths.0[lane] as usize;
-                *start = cursor as u32;
-            }
-        }
-    }
+        let end = MARGIN + ids.len() * MAX_PRINTED;
+        self.bytes.resize(self.bytes.len().max(end + MARGIN), 0);
+        self.starts.resize(ids.len() + n, 0);
+        let (before, starts) = self.starts.split_at_mut(n - 1);
+        starts[ids.len()] = end as u16;
+        join(&self.fields, &mut self.bytes[..end], starts);
+        before.fill(starts[0]);
 
-    /// What Python prints between the brackets of the tuple of up to `n` ids that ends at `last`.
-    #[inline(always)]
-    pub fn ngram(&self, last: usize, n: usize) -> Range<usize> {
-        let first = (last + 1).saturating_sub(n);
+        self.ngrams.resize(ids.len(), [0; 2]);
+        for ((ngram, &start), &next) in
+            self.ngrams.iter_mut().zip(&self.starts).zip(&self.starts[n..])
+        {
+            *ngram = [start, next - start - ", ".len() as u16];
+        }
         // A tuple of one keeps its comma.
-        let unwanted = if first == last { " ".len() } else { ", ".len() };
-        self.starts[first] as usize..self.starts[last + 1] as usize - unwanted
+        let singles = if n == 1 { ids.len() } else { 1 };
+        self.ngrams.iter_mut().take(singles).for_each(|[_, length]| *length += 1);
     }
 
+    /// Where each n-gram's text lies in the bytes, and its length; and those bytes.
     #[inline(always)]
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes
+    pub fn ngrams(&self) -> (&[[u16; 2]], &[u8]) {
+        (&self.ngrams, &self.bytes)
     }
 }
 
-/// Ten digits, a comma and a space, as three little-endian words.
+/// From the last field to the first: each is stored whole, and the one before it overwrites all
+/// that precedes its first digit.
 #[inline(always)]
-fn digits(ids: Lanes) -> [Lanes; 3] {
-    let (millions, hundreds) = (ids.map(|id| id / 1_000_000), ids.map(|id| id / 100));
-    let last_two = four_digits(ids - hundreds * 100) >> 16;
-    let separator = u32::from_le_bytes(*b"\0\0, ");
-    [four_digits(millions), four_digits(hundreds - millions * 10_000), last_two ^ separator]
+fn join(fields: &[[u32; 4]], mut free: &mut [u8], starts: &mut [u16]) {
+    for (field, start) in fields.iter().zip(starts).rev() {
+        let length = free.len();
+        free[length - 16..].copy_from_slice(bytemuck::bytes_of(field));
+        free = &mut free[..length - field[0] as usize];
+        *start = free.len() as u16;
+    }
+}
+
+/// The printed length, then ten digits, a comma and a space. With no branch, it vectorises.
+#[inline(always)]
+fn padded(id: u32) -> [u32; 4] {
+    let (millions, hundreds) = (id / 1_000_000, id / 100);
+    let last_two = four_digits(id - hundreds * 100) >> 16 | u32::from_le_bytes(*b"\0\0, ");
+    let powers =
+        [10, 100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000, 1_000_000_000];
+    let length =
+        powers.iter().fold("0, ".len() as u32, |length, &power| length + u32::from(id >= power));
+    [length, four_digits(millions), four_digits(hundreds - millions * 10_000), last_two]
 }
 
 /// Divides by multiplying, on both halves of a word at once.
 #[inline(always)]
-fn four_digits(values: Lanes) -> Lanes {
-    let hundreds = (values * 5243) >> 19;
-    let pairs = hundreds + (values - hundreds * 100) * 0x1_0000;
-    let tens = ((pairs * 103) >> 10) & 0x000f_000f;
-    tens + (pairs - tens * 10) * 0x100 + u32::from_le_bytes(*b"0000")
-}
-
-#[inline(always)]
-fn printed_lengths(ids: Lanes) -> Lanes {
-    let mut lengths = Lanes::splat("0, ".len() as u32);
-    for power in
-        [10, 100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000, 1_000_000_000]
-    {
-        lengths = lengths + ids.map(|id| u32::from(id >= power));
-    }
-    lengths
+fn four_digits(value: u32) -> u32 {
+    let hundreds = (value * 5243) >> 19;
+    let pairs = hundreds | (value - hundreds * 100) << 16;
+    let tens = (pairs * 103) >> 10 & 0x000f_000f;
+    tens | (pairs - tens * 10) << 8 | u32::from_le_bytes(*b"0000")
 }

@@ -9,43 +9,53 @@ use std::sync::LazyLock;
 use crate::Ragged;
 
 /// Random, so that no document can be built to collide. Results do not depend on it.
-static BASE: LazyLock<u64> = LazyLock::new(|| RandomState::new().hash_one(0) << 3 | 5);
+static SALT: LazyLock<u32> = LazyLock::new(|| RandomState::new().hash_one(0) as u32);
 /// Tables up to this many slots stay in cache, and can afford to be nearly empty.
 const CACHED_SLOTS: usize = 1 << 16;
 
-/// The up to `n` ids that end at `last`.
-#[inline(always)]
+/// The up to `n` ids that end at `last`. Out of line, or every probe would prepare for it.
+#[cold]
+#[inline(never)]
 fn ngram(ids: &[u32], last: usize, n: usize) -> &[u32] {
     &ids[(last + 1).saturating_sub(n)..=last]
 }
 
-/// A polynomial hash of a sliding window.
-#[derive(Clone, Copy, Default)]
-struct Rolling {
-    sum: u64,
-    base: u64,
-    leaving_weight: u64,
+/// A quick hash of every n-gram in a range, in passes that the compiler vectorises.
+#[derive(Default)]
+struct Hashes {
+    scrambled: Vec<u32>,
+    hashes: Vec<u32>,
 }
 
-impl Rolling {
-    fn new(n: usize) -> Self {
-        Self { sum: 0, base: *BASE, leaving_weight: BASE.wrapping_pow(n as u32) }
-    }
-
+impl Hashes {
     #[inline(always)]
-    fn slide(&mut self, entering: u32, leaving: Option<&u32>) -> u64 {
-        let left = leaving.map_or(0, |&id| (u64::from(id) + 1).wrapping_mul(self.leaving_weight));
-        let change = (u64::from(entering) + 1).wrapping_sub(left);
-        self.sum = self.sum.wrapping_add(change).wrapping_mul(self.base);
-        (self.sum ^ self.sum >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    fn of(&mut self, ids: &[u32], range: Range<usize>, n: usize) -> &[u32] {
+        let salt = *SALT;
+        let stir = |word: u32, factor: u32| (word ^ word >> 16).wrapping_mul(factor);
+        let ids = &ids[(range.start + 1).saturating_sub(n)..range.end];
+        // Zeros stand before the first id, so a short n-gram hashes the same whatever n is.
+        self.scrambled.resize(range.len() + n - 1, 0);
+        let (padding, scrambled) = self.scrambled.split_at_mut(range.len() + n - 1 - ids.len());
+        padding.fill(0);
+        for (word, &id) in scrambled.iter_mut().zip(ids) {
+            *word = stir(stir(id ^ salt, 0x85eb_ca6b), 0xc2b2_ae35);
+        }
+        self.hashes.clear();
+        self.hashes.resize(range.len(), 0);
+        for lag in 0..n {
+            for (hash, &word) in self.hashes.iter_mut().zip(&self.scrambled[lag..]) {
+                let mixed = (*hash ^ word).wrapping_mul(0x9e37_79b1);
+                *hash = mixed ^ mixed >> 16;
+            }
+        }
+        &self.hashes
     }
 }
 
-/// Open addressing. A slot holds an index plus one, under as many bits of its hash as fit.
+/// Open addressing. A slot holds an index plus one, under as many top bits of its hash as fit.
 #[derive(Default)]
 struct Table {
     slots: Vec<u32>,
-    shift: u32,
     index_mask: u32,
 }
 
@@ -54,43 +64,60 @@ impl Table {
         let slots = (16 * entries).min(CACHED_SLOTS).max(2 * entries).max(2).next_power_of_two();
         self.slots.clear();
         self.slots.resize(slots, 0);
-        self.shift = 64 - slots.trailing_zeros();
         self.index_mask = ((entries + 1).next_power_of_two() - 1) as u32;
-    }
-
-    /// The free slot for this hash, or nothing if `is_same` accepts an index already there.
-    #[inline(always)]
-    fn vacancy(&self, hash: u64, is_same: impl Fn(usize) -> bool) -> Option<usize> {
-        let mut slot = (hash >> self.shift) as usize;
-        loop {
-            let entry = self.slots[slot];
-            if entry == 0 {
-                return Some(slot);
-            }
-            if (entry ^ hash as u32) & !self.index_mask == 0
-                && is_same((entry & self.index_mask) as usize - 1)
-            {
-                return None;
-            }
-            slot = (slot + 1) & (self.slots.len() - 1);
-        }
-    }
-
-    #[inline(always)]
-    fn insert(&mut self, hash: u64, index: usize, is_same: impl Fn(usize) -> bool) -> bool {
-        let Some(slot) = self.vacancy(hash, is_same) else { return false };
-        self.slots[slot] = hash as u32 & !self.index_mask | (index as u32 + 1);
-        true
     }
 
     /// Loads with no branch between them overlap their cache misses; probes cannot.
     #[inline(always)]
-    fn warm(&self, hashes: &[u64]) {
+    fn warm(&self, hashes: &[u32]) {
         if self.slots.len() > CACHED_SLOTS {
-            black_box(
-                hashes.iter().fold(0, |all, hash| all | self.slots[(hash >> self.shift) as usize]),
-            );
+            let slot = |hash: &u32| self.slots[*hash as usize & (self.slots.len() - 1)];
+            black_box(hashes.iter().fold(0, |all, hash| all | slot(hash)));
         }
+    }
+
+    /// Adds `first`, `first + 1` and so on under these hashes, unless `is_same` finds an equal
+    /// entry. Lists those it added, and returns how many they are.
+    #[inline(never)]
+    fn insert(
+        &mut self,
+        hashes: &[u32],
+        first: usize,
+        added: &mut [u32],
+        is_same: impl Fn(usize, usize) -> bool,
+    ) -> usize {
+        self.warm(hashes);
+        let (slots, index_mask, mut count) = (&mut self.slots[..], self.index_mask, 0);
+        for (index, &hash) in (first..).zip(hashes) {
+            if let Some(slot) = vacancy(slots, index_mask, hash, |other| is_same(index, other)) {
+                slots[slot] = hash & !index_mask | (index as u32 + 1);
+                added[count] = index as u32;
+                count += 1;
+            }
+        }
+        count
+    }
+}
+
+/// The free slot for this hash, or nothing if `is_same` accepts an index that is already there.
+#[inline(always)]
+fn vacancy(
+    slots: &[u32],
+    index_mask: u32,
+    hash: u32,
+    is_same: impl Fn(usize) -> bool,
+) -> Option<usize> {
+    let mut slot = hash as usize;
+    loop {
+        slot &= slots.len() - 1;
+        let entry = slots[slot];
+        if entry == 0 {
+            return Some(slot);
+        }
+        if (entry ^ hash) <= index_mask && is_same((entry & index_mask) as usize - 1) {
+            return None;
+        }
+        slot += 1;
     }
 }
 
@@ -103,20 +130,23 @@ pub struct NgramSet {
 impl NgramSet {
     /// One n-gram a row.
     pub fn new(rows: Ragged<u32>) -> Self {
-        let ngrams: Vec<Box<[u32]>> = rows.rows().map(Box::from).collect();
-        let mut table = Table::default();
-        table.reset(2 * ngrams.len());
+        let ngrams: Vec<Box<[u32]>> =
+            rows.rows().filter(|ids| !ids.is_empty()).map(Box::from).collect();
+        let (mut table, mut hashes) = (Table::default(), Hashes::default());
+        table.reset(4 * ngrams.len());
         for (index, ids) in ngrams.iter().enumerate() {
-            let mut rolling = Rolling::new(ids.len());
-            let hash = ids.iter().fold(0, |_, &id| rolling.slide(id, None));
-            table.insert(hash, index, |other| ngrams[other] == *ids);
+            let hash = hashes.of(ids, ids.len() - 1..ids.len(), ids.len());
+            table.insert(hash, index, &mut [0], |one, other| ngrams[one] == ngrams[other]);
         }
         Self { ngrams, table }
     }
 
     #[inline(always)]
-    fn contains(&self, hash: u64, ids: &[u32]) -> bool {
-        self.table.vacancy(hash, |index| *self.ngrams[index] == *ids).is_none()
+    fn contains(&self, hash: u32, is_same: impl Fn(&[u32]) -> bool) -> bool {
+        vacancy(&self.table.slots, self.table.index_mask, hash, |index| {
+            is_same(&self.ngrams[index])
+        })
+        .is_none()
     }
 }
 
@@ -125,8 +155,7 @@ impl NgramSet {
 pub struct Seen {
     n: usize,
     table: Table,
-    rolling: Rolling,
-    hashes: Vec<u64>,
+    hashes: Hashes,
     fresh: Vec<u32>,
 }
 
@@ -134,11 +163,10 @@ impl Seen {
     /// Forgets everything, and makes room for a document of this length.
     pub fn start(&mut self, length: usize, n: usize) {
         self.n = n;
-        self.rolling = Rolling::new(n);
         self.table.reset(length);
     }
 
-    /// The positions in `range` at which a new n-gram ends. Ranges must follow on from 0.
+    /// The positions in `range` at which a new n-gram ends.
     #[inline(always)]
     pub fn fresh(
         &mut self,
@@ -146,27 +174,18 @@ impl Seen {
         range: Range<usize>,
         ignored: Option<&NgramSet>,
     ) -> &mut [u32] {
-        let (n, mut rolling) = (self.n, self.rolling);
-        self.hashes.clear();
-        self.hashes
-            .extend(range.clone().map(|at| rolling.slide(ids[at], ids.get(at.wrapping_sub(n)))));
-        self.rolling = rolling;
-        self.table.warm(&self.hashes);
-
+        let n = self.n;
+        let hashes = self.hashes.of(ids, range.clone(), n);
         self.fresh.resize(range.len(), 0);
-        let mut count = 0;
-        for (last, &hash) in range.clone().zip(&self.hashes) {
-            if self.table.insert(hash, last, |other| ngram(ids, other, n) == ngram(ids, last, n)) {
-                self.fresh[count] = last as u32;
-                count += 1;
-            }
-        }
+        let is_same = |one, other| ngram(ids, one, n) == ngram(ids, other, n);
+        let count = self.table.insert(hashes, range.start, &mut self.fresh, is_same);
         self.fresh.truncate(count);
         if let Some(set) = ignored {
-            set.table.warm(&self.hashes);
-            let hash_at = |last: usize| self.hashes[last - range.start];
+            set.table.warm(hashes);
             self.fresh.retain(|&last| {
-                !set.contains(hash_at(last as usize), ngram(ids, last as usize, n))
+                !set.contains(hashes[last as usize - range.start], |other| {
+                    other == ngram(ids, last as usize, n)
+                })
             });
         }
         &mut self.fresh

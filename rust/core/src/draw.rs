@@ -1,5 +1,7 @@
 //! A seed's uniform draw: NumPy's SeedSequence, then the first output of PCG64.
 
+use std::array::from_fn;
+
 use crate::Kernel;
 use crate::lanes::{LANES, Lanes, Seeds, seed_at, set_seed};
 
@@ -10,40 +12,80 @@ const INCREMENT_FACTOR: u128 = STATE_FACTOR.wrapping_add(PCG_MULTIPLIER + 1);
 
 /// The draw of each seed, given most significant word first.
 pub fn draws(kernel: Kernel, seeds: &[[u32; 8]]) -> Vec<f64> {
-    let mut all = Vec::with_capacity(seeds.len());
+    let (mut all, mut generators) = (Vec::with_capacity(seeds.len()), Generators::default());
     for group in seeds.chunks(LANES) {
         let mut lanes = [Lanes::splat(1); 8];
         for (lane, seed) in group.iter().enumerate() {
             set_seed(&mut lanes, lane, seed);
         }
-        all.extend(&draw_lanes(kernel, &lanes)[..group.len()]);
+        generators.seed(kernel, &lanes);
+        all.extend((0..group.len()).map(|lane| generators.draw(lane)));
     }
     all
 }
 
-pub fn draw_lanes(kernel: Kernel, seeds: &Seeds) -> [f64; LANES] {
-    kernel.vectorise(
-        #[inline(always)]
-        || {
-            let mut draws = draw_with(seeds, 8);
-            if seeds[0].0.contains(&0) {
-                redraw_short_seeds(seeds, &mut draws);
-            }
-            draws
-        },
-    )
-}
+/// A PCG64 in each lane: the high and low halves of its state, then of its stream.
+///
+/// Seeding is vector work and drawing is integer work. They are apart so that the second can run
+/// while the vector units hash the next n-grams.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Generators([[[u32; 2]; LANES]; 4]);
 
-/// SeedSequence never sees the leading zero words of an integer: one digest in 2^32 has one.
-#[cold]
-fn redraw_short_seeds(seeds: &Seeds, draws: &mut [f64; LANES]) {
-    for (lane, draw) in draws.iter_mut().enumerate() {
-        let zeros = seed_at(seeds, lane).iter().take_while(|&&word| word == 0).count();
-        if zeros > 0 {
-            *draw = draw_with(seeds, 8 - zeros)[lane];
+impl Generators {
+    pub fn seed(&mut self, kernel: Kernel, seeds: &Seeds) {
+        kernel.vectorise(
+            #[inline(always)]
+            || self.seed_all(seeds),
+        );
+    }
+
+    #[inline(always)]
+    fn seed_all(&mut self, seeds: &Seeds) {
+        // The compiler turns this loop into vector code, with both halves of the lanes in flight.
+        for lane in 0..LANES / 2 {
+            let both = [lane, lane + LANES / 2];
+            let states = seed_sequence([seed_at(seeds, both[0]), seed_at(seeds, both[1])], 8);
+            self.set(both[0], states[0]);
+            self.set(both[1], states[1]);
+        }
+        if seeds[0].0.iter().fold(false, |any, &word| any | (word == 0)) {
+            self.reseed_short(seeds);
         }
     }
+
+    /// SeedSequence never sees the leading zero words of an integer: one digest in 2^32 has one.
+    #[cold]
+    fn reseed_short(&mut self, seeds: &Seeds) {
+        for lane in 0..LANES {
+            let seed = seed_at(seeds, lane);
+            let words = 8 - seed.iter().take_while(|&&word| word == 0).count();
+            self.set(lane, seed_sequence([seed; 2], words)[0]);
+        }
+    }
+
+    #[inline(always)]
+    fn set(&mut self, lane: usize, [a, b, c, d, e, f, g, h]: [u32; 8]) {
+        [self.0[0][lane], self.0[1][lane], self.0[2][lane], self.0[3][lane]] =
+            [[a, b], [c, d], [e, f], [g, h]];
+    }
+
+    #[inline(always)]
+    pub fn draw(&self, lane: usize) -> f64 {
+        let word = |index: usize| u128::from(bytemuck::cast::<_, u64>(self.0[index][lane]));
+        let wide = |at: usize| word(at) << 64 | word(at + 1);
+        // The increment is twice the stream, plus one.
+        let stepped = (wide(0).wrapping_mul(STATE_FACTOR))
+            .wrapping_add(wide(2).wrapping_mul(INCREMENT_FACTOR << 1))
+            .wrapping_add(INCREMENT_FACTOR);
+        let output =
+            ((stepped >> 64) as u64 ^ stepped as u64).rotate_right((stepped >> 122) as u32);
+        (output >> 11) as i64 as f64 / (1u64 << 53) as f64
+    }
 }
+
+/// The same word of two lanes.
+type Pair = [u32; 2];
 
 /// SeedSequence's hash, whose constant changes at every use.
 struct Hasher {
@@ -53,57 +95,50 @@ struct Hasher {
 
 impl Hasher {
     #[inline(always)]
-    fn hash(&mut self, value: Lanes) -> Lanes {
+    fn hash(&mut self, [one, other]: Pair) -> Pair {
         let before = self.constant;
         self.constant = before.wrapping_mul(self.multiplier);
-        let product = (value ^ before) * self.constant;
-        product ^ (product >> 16)
+        let hash = |value: u32| fold((value ^ before).wrapping_mul(self.constant));
+        [hash(one), hash(other)]
     }
 
     #[inline(always)]
-    fn mix(&mut self, into: &mut Lanes, value: Lanes) {
-        let mixed = *into * 0xca01_f9dd - self.hash(value) * 0x4973_f715;
-        *into = mixed ^ (mixed >> 16);
-    }
-
-    #[inline(always)]
-    fn mix_all<const N: usize>(&mut self, pool: [&mut Lanes; N], value: Lanes) {
-        for word in pool {
-            self.mix(word, value);
-        }
+    fn mix(&mut self, into: Pair, value: Pair) -> Pair {
+        let hashed = self.hash(value);
+        let mix = |i: usize| {
+            fold(
+                into[i].wrapping_mul(0xca01_f9dd).wrapping_sub(hashed[i].wrapping_mul(0x4973_f715)),
+            )
+        };
+        [mix(0), mix(1)]
     }
 }
 
 #[inline(always)]
-fn draw_with(seeds: &Seeds, words: usize) -> [f64; LANES] {
+fn fold(word: u32) -> u32 {
+    word ^ word >> 16
+}
+
+/// From the lowest `words` words of each of two seeds.
+#[inline(always)]
+fn seed_sequence(seeds: [[u32; 8]; 2], words: usize) -> [[u32; 8]; 2] {
+    let entropy = |word: usize| [seeds[0][7 - word], seeds[1][7 - word]];
     let mut hasher = Hasher { constant: 0x43b0_d7e5, multiplier: 0x931e_8875 };
-    let (mut a, mut b) = (hasher.hash(seeds[7]), hasher.hash(seeds[6]));
-    let (mut c, mut d) = (hasher.hash(seeds[5]), hasher.hash(seeds[4]));
-    hasher.mix_all([&mut b, &mut c, &mut d], a);
-    hasher.mix_all([&mut a, &mut c, &mut d], b);
-    hasher.mix_all([&mut a, &mut b, &mut d], c);
-    hasher.mix_all([&mut a, &mut b, &mut c], d);
-    for word in 4..words {
-        hasher.mix_all([&mut a, &mut b, &mut c, &mut d], seeds[7 - word]);
+    let (mut a, mut b) = (hasher.hash(entropy(0)), hasher.hash(entropy(1)));
+    let (mut c, mut d) = (hasher.hash(entropy(2)), hasher.hash(entropy(3)));
+    // Spelt out: a loop in here would stop the loop over lanes from being vectorised.
+    macro_rules! mix {
+        ($value:expr => $($into:ident)*) => { $($into = hasher.mix($into, $value);)* };
+        (words $($word:literal)*) => { $(if $word < words { mix!(entropy($word) => a b c d); })* };
     }
+    mix!(a => b c d);
+    mix!(b => a c d);
+    mix!(c => a b d);
+    mix!(d => a b c);
+    mix!(words 4 5 6 7);
 
     let mut hasher = Hasher { constant: 0x8b51_f9dd, multiplier: 0x58f3_8ded };
-    let state = [hasher.hash(a), hasher.hash(b), hasher.hash(c), hasher.hash(d)];
-    let stream = [hasher.hash(a), hasher.hash(b), hasher.hash(c), hasher.hash(d)];
-
-    let mut draws = [0.0; LANES];
-    for (lane, draw) in draws.iter_mut().enumerate() {
-        let wide = |words: &[Lanes; 4]| {
-            let word = |index: usize| u128::from(words[index].0[lane]);
-            word(1) << 96 | word(0) << 64 | word(3) << 32 | word(2)
-        };
-        let increment = wide(&stream) << 1 | 1;
-        let stepped = wide(&state)
-            .wrapping_mul(STATE_FACTOR)
-            .wrapping_add(increment.wrapping_mul(INCREMENT_FACTOR));
-        let output =
-            ((stepped >> 64) as u64 ^ stepped as u64).rotate_right((stepped >> 122) as u32);
-        *draw = (output >> 11) as i64 as f64 / (1u64 << 53) as f64;
-    }
-    draws
+    let mut next = |word| hasher.hash(word);
+    let state = [next(a), next(b), next(c), next(d), next(a), next(b), next(c), next(d)];
+    [from_fn(|word| state[word][0]), from_fn(|word| state[word][1])]
 }

@@ -1,6 +1,6 @@
 //! Chooses machine code at run time, so that one wheel suits every CPU.
 
-use crate::lanes::Seeds;
+use crate::lanes::{LANES, Seeds};
 use crate::sha256::{self, Blocks, State};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,11 +60,23 @@ impl Kernel {
     }
 
     /// One SHA-256 compression of each block, all from the same state.
-    pub fn compress(self, state: &State, blocks: &Blocks, seeds: &mut Seeds) {
+    ///
+    /// `meanwhile` is called once for each lane. The SHA instructions leave the integer units
+    /// idle, so integer work done there is nearly free.
+    #[inline(always)]
+    pub fn compress(
+        self,
+        state: &State,
+        blocks: &Blocks,
+        seeds: &mut Seeds,
+        meanwhile: impl FnMut(usize),
+    ) {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
             // SAFETY: `available` found SHA and AVX2, which implies SSE4.1, before it made this kernel.
-            Kind::ShaNi => unsafe { sha256::sha_ni::compress(state, blocks, seeds) },
+            Kind::ShaNi => {
+                return unsafe { sha256::sha_ni::compress(state, blocks, seeds, meanwhile) };
+            }
             #[cfg(target_arch = "x86_64")]
             Kind::Avx2 => self.vectorise(
                 #[inline(always)]
@@ -72,5 +84,6 @@ impl Kernel {
             ),
             Kind::Portable => sha256::compress_each(state, blocks, seeds),
         }
+        (0..LANES).for_each(meanwhile);
     }
 }

@@ -1,10 +1,12 @@
 //! An n-gram's seed: SHA-256 of the key in decimal, then `(`, the ids and `)`.
 
+use std::array::from_fn;
+
 use sha2::block_api::compress256;
 
 use crate::Kernel;
 use crate::decimal::Decimal;
-use crate::lanes::{LANES, Seeds, set_seed};
+use crate::lanes::{LANES, Lanes, Seeds, set_seed};
 use crate::sha256::{Block, Blocks, INITIAL, State};
 
 /// A padded last block, but for a gap of one length where the ids go.
@@ -58,52 +60,77 @@ impl Key {
     }
 }
 
-/// Buffers for hashing.
+/// Hashes groups of up to [`LANES`] n-grams, each named by its last position in what is printed.
 #[repr(align(64))]
 pub struct Hasher {
     blocks: Blocks,
-    seeds: Seeds,
+    pub seeds: Seeds,
+    /// A bit for each lane whose message needs more than one block.
+    too_long: u32,
     message: Vec<u8>,
 }
 
 impl Default for Hasher {
     fn default() -> Self {
-        Self { blocks: [[0; 64]; LANES], seeds: Seeds::default(), message: Vec::new() }
+        // Not zeros: a lane that is never filled would look like a short seed, which is slow.
+        Self {
+            blocks: [[0; 64]; LANES],
+            seeds: [Lanes::splat(1); 8],
+            too_long: 0,
+            message: Vec::new(),
+        }
     }
 }
 
 impl Hasher {
-    /// The seeds of up to [`LANES`] n-grams, each named by its last position in `printed`.
+    /// Builds the blocks of a group, and leaves the seeds of the last as they are.
     #[inline(always)]
-    pub fn seeds(
+    pub fn load(&mut self, key: &Key, printed: &Decimal, lasts: &[u32]) {
+        let (ngrams, bytes) = printed.ngrams();
+        let (frames, opening, mut too_long) = (&key.frames[..], key.opening.len(), 0);
+        for (lane, (block, &last)) in self.blocks.iter_mut().zip(lasts).enumerate() {
+            let [start, length] = ngrams[last as usize].map(usize::from);
+            if let Some(frame) = frames.get(length) {
+                let window = &bytes[start - opening..][..64];
+                let byte = |at: usize| window[at] & frame.gap[at] | frame.around[at];
+                let [front, back]: &mut [[u8; 32]; 2] = bytemuck::cast_mut(block);
+                *front = from_fn(byte);
+                *back = if opening + length <= 32 {
+                    from_fn(|at| frame.around[32 + at])
+                } else {
+                    from_fn(|at| byte(32 + at))
+                };
+            } else {
+                too_long |= 1 << lane;
+            }
+        }
+        self.too_long = too_long;
+    }
+
+    /// Fills `seeds` for the group just loaded. See [`Kernel::compress`] for `meanwhile`.
+    #[inline(always)]
+    pub fn hash(
         &mut self,
         kernel: Kernel,
         key: &Key,
         printed: &Decimal,
-        n: usize,
         lasts: &[u32],
-    ) -> &Seeds {
-        let mut too_long = 0u32;
-        for (lane, (block, &last)) in self.blocks.iter_mut().zip(lasts).enumerate() {
-            let ids = printed.ngram(last as usize, n);
-            let Some(frame) = key.frames.get(ids.end - ids.start) else {
-                too_long |= 1 << lane;
-                continue;
-            };
-            let window = &printed.bytes()[ids.start - key.opening.len()..][..64];
-            *block = std::array::from_fn(|at| window[at] & frame.gap[at] | frame.around[at]);
+        meanwhile: impl FnMut(usize),
+    ) {
+        if self.too_long.count_ones() as usize == lasts.len() {
+            (0..LANES).for_each(meanwhile);
+        } else {
+            kernel.compress(&key.state, &self.blocks, &mut self.seeds, meanwhile);
         }
-        if too_long.count_ones() as usize != lasts.len() {
-            kernel.compress(&key.state, &self.blocks, &mut self.seeds);
-        }
-        while too_long != 0 {
-            let lane = too_long.trailing_zeros() as usize;
-            too_long &= too_long - 1;
-            key.pad(&printed.bytes()[printed.ngram(lasts[lane] as usize, n)], &mut self.message);
+        let (ngrams, bytes) = printed.ngrams();
+        while self.too_long != 0 {
+            let lane = self.too_long.trailing_zeros() as usize;
+            self.too_long &= self.too_long - 1;
+            let [start, length] = ngrams[lasts[lane] as usize].map(usize::from);
+            key.pad(&bytes[start..start + length], &mut self.message);
             let mut state = key.state;
             compress256(&mut state, self.message.as_chunks().0);
             set_seed(&mut self.seeds, lane, &state);
         }
-        &self.seeds
     }
 }

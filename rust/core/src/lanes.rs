@@ -63,6 +63,7 @@ lanewise! {
 }
 
 /// The digest in one lane.
+#[inline(always)]
 pub fn seed_at(seeds: &Seeds, lane: usize) -> [u32; 8] {
     from_fn(|word| seeds[word].0[lane])
 }

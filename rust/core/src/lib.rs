@@ -4,6 +4,9 @@
 //! `decimal` prints them, `sha256` hashes them under a key, `draw` turns each seed into a uniform,
 //! a [`Distribution`] adds those up, and [`irwin_hall`] says how surprising the sum is.
 
+#[cfg(target_endian = "big")]
+compile_error!("digits are packed for little-endian CPUs; others get the pure backend");
+
 mod batch;
 mod decimal;
 mod dedup;

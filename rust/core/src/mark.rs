@@ -1,11 +1,12 @@
 //! bbmark's own scheme: the total, under each key, of a document's distinct n-grams.
 
+use std::array::from_fn;
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::decimal::Decimal;
 use crate::dedup::Seen;
-use crate::draw::draw_lanes;
+use crate::draw::Generators;
 use crate::key::{Hasher, Key};
 use crate::lanes::{LANES, seed_at};
 use crate::{Distribution, Invalid, Kernel, NgramSet, Ragged, Scorer, require};
@@ -28,7 +29,8 @@ pub struct Scratch {
     seen: Seen,
     printed: Decimal,
     hasher: Hasher,
-    draws: Vec<f64>,
+    generators: Generators,
+    draws: Vec<[f64; LANES]>,
 }
 
 impl Mark {
@@ -55,10 +57,11 @@ impl Mark {
             self.keys.iter().flat_map(|key| documents.rows().map(move |ids| (key, ids)))
         {
             for (origin, segment) in self.segments(ids.len()) {
-                printed.print(&ids[origin..segment.end]);
+                printed.print(&ids[origin..segment.end], self.n);
                 for lasts in positions[segment.start - origin..segment.end - origin].chunks(LANES) {
-                    let seeds = hasher.seeds(self.kernel, key, &printed, self.n, lasts);
-                    all.extend((0..lasts.len()).map(|lane| seed_at(seeds, lane)));
+                    hasher.load(key, &printed, lasts);
+                    hasher.hash(self.kernel, key, &printed, lasts, |_| ());
+                    all.extend((0..lasts.len()).map(|lane| seed_at(&hasher.seeds, lane)));
                 }
             }
         }
@@ -75,23 +78,32 @@ impl Mark {
 
     #[inline(always)]
     fn total(&self, ids: &[u32], scratch: &mut Scratch, totals: &mut [f64]) -> usize {
-        let Scratch { seen, printed, hasher, draws } = scratch;
+        let Scratch { seen, printed, hasher, generators, draws } = scratch;
         let mut count = 0;
         totals.fill(self.distribution.total(&[]));
         seen.start(ids.len(), self.n);
         for (origin, segment) in self.segments(ids.len()) {
-            printed.print(&ids[origin..segment.end]);
+            printed.print(&ids[origin..segment.end], self.n);
             let fresh = seen.fresh(ids, segment, self.ignored.as_ref());
             fresh.iter_mut().for_each(|last| *last -= origin as u32);
             count += fresh.len();
             for (key, total) in self.keys.iter().zip(&mut *totals) {
-                draws.clear();
-                for lasts in fresh.chunks(LANES) {
-                    let seeds = hasher.seeds(self.kernel, key, printed, self.n, lasts);
-                    draws.extend(draw_lanes(self.kernel, seeds));
+                // Each group is seeded and drawn around the hashing of the next, so that no stage
+                // waits for the stores of the one before. The first row of draws is never used.
+                draws.resize(fresh.len().div_ceil(LANES) + 1, [0.0; LANES]);
+                for (group, (lasts, previous)) in fresh.chunks(LANES).zip(&mut *draws).enumerate() {
+                    hasher.load(key, printed, lasts);
+                    if group > 0 {
+                        generators.seed(self.kernel, &hasher.seeds);
+                    }
+                    hasher.hash(self.kernel, key, printed, lasts, |lane| {
+                        previous[lane] = generators.draw(lane)
+                    });
                 }
-                *total =
-                    self.distribution.join(*total, self.distribution.total(&draws[..fresh.len()]));
+                generators.seed(self.kernel, &hasher.seeds);
+                draws[fresh.len().div_ceil(LANES)] = from_fn(|lane| generators.draw(lane));
+                let added = self.distribution.total(&draws[1..].as_flattened()[..fresh.len()]);
+                *total = self.distribution.join(*total, added);
             }
         }
         count
