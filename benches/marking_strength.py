@@ -5,25 +5,24 @@
 Temperature 0.7, m = 8, k = 10, words unit, up to 200 tokens; every reply counts, however short.
 """
 
-import json
 import statistics
 import sys
 import warnings
 from contextlib import ExitStack
-from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from common import field_of
+from servers import llama_server, models_folder
+
 import bbmark
 from bbmark import samplers
-from servers import llama_server, models_folder
 
 REPLIES = 32
 
 
 def main(prompt_file: str, *routes: str) -> None:
-    rows = map(json.loads, Path(prompt_file).read_bytes().splitlines())
+    rows = zip(field_of(prompt_file, "prompt"), field_of(prompt_file, "category"), strict=True)
     prompts = [
-        r["prompt"] for r in rows if r["category"] == "creative_writing" and len(r["prompt"]) < 200
+        text for text, category in rows if category == "creative_writing" and len(text) < 200
     ]
     warnings.simplefilter("ignore", bbmark.WeakMarkWarning)
     for route in routes:

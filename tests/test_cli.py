@@ -4,10 +4,10 @@ import stat
 from html.parser import HTMLParser
 
 import pytest
+from helpers import KEY, babble, marked_text, on_both_backends, run_cli, run_python
 
 from bbmark import Detector, Scheme, _native
 from bbmark.detect.wording import p_text
-from helpers import KEY, babble, marked_text, on_both_backends, run_cli, run_python
 
 SCHEME = Scheme([KEY])
 MARKUP = '<script>alert(1)</script> </main><img src=x onerror="alert(2)"> &amp; $name \x1b[2J '

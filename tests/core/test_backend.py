@@ -1,16 +1,16 @@
 """Seeds, draws and sums against the paper's vectors, the oracle, and each other."""
 
 import numpy as np
+import oracle
 import pytest
+from helpers import KEY, PAPER, run_python
 from hypothesis import given
 from hypothesis import strategies as st
 
-import oracle
 from bbmark import _native
 from bbmark.backend.native import NativeBackend
 from bbmark.backend.protocol import Transform
 from bbmark.ragged import Ragged
-from helpers import KEY, PAPER, run_python
 
 UNIFORM = Transform("uniform")
 # Ids of every printed length, repeated often enough to make repeated n-grams.

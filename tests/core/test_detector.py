@@ -3,13 +3,13 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import oracle
 import pyarrow as pa
 import pytest
+from helpers import KEY, PAPER, babble, on_both_backends, run_python, weak_marks_expected
 from scipy import stats
 
-import oracle
 from bbmark import Detector, InputError, Scheme
-from helpers import KEY, PAPER, babble, on_both_backends, run_python, weak_marks_expected
 
 pytestmark = on_both_backends
 IDS = Scheme([KEY], unit="ids")

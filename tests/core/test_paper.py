@@ -1,12 +1,12 @@
 import inspect
 
 import numpy as np
+import oracle
 import pytest
+from helpers import PAPER, on_both_backends
 from scipy import stats
 
-import oracle
 from bbmark.compat import paper
-from helpers import PAPER, on_both_backends
 
 pytestmark = on_both_backends
 

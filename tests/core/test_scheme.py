@@ -2,9 +2,9 @@ import json
 import stat
 
 import pytest
+from helpers import DATA, KEY, on_both_backends
 
 from bbmark import Detector, InputError, Scheme, Watermarker, WeakMarkWarning
-from helpers import DATA, KEY, on_both_backends
 
 FROZEN = json.loads((DATA / "frozen" / "texts.json").read_text(encoding="utf-8"))
 

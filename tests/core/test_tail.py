@@ -1,15 +1,15 @@
 import math
 
 import numpy as np
+import oracle
 import pytest
+from helpers import PAPER
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import bbmark
-import oracle
 from bbmark.backend import choose_backend
-from helpers import PAPER
 
 
 def log_tail(backend, n, x):

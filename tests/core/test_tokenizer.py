@@ -6,9 +6,9 @@ import shutil
 
 import pytest
 import tokenizers
+from helpers import DATA, KEY, marked_text, on_both_backends
 
 from bbmark import Detector, InputError, Scheme
-from helpers import DATA, KEY, marked_text, on_both_backends
 
 pytestmark = on_both_backends
 TOKENIZER = DATA / "frozen" / "tokenizer.json"

@@ -1,9 +1,9 @@
 import json
 
 import pytest
+from helpers import KEY
 
 import bbmark
-from helpers import KEY
 
 
 @pytest.fixture

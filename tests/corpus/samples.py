@@ -4,9 +4,9 @@ import json
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from helpers import KEY, babble
 
 from bbmark import Detector, Scheme
-from helpers import KEY, babble
 
 TEXTS = [
     babble(12),

@@ -4,12 +4,12 @@ from contextlib import ExitStack
 
 import distributed
 import pytest
+from helpers import KEY, babble
 from samples import as_csv, as_jsonl, as_parquet
+from servers import free_port
 
 import bbmark
 from bbmark.corpus.journal import Journal
-from helpers import KEY, babble
-from servers import free_port
 
 SCHEME = bbmark.Scheme([KEY])
 

@@ -5,12 +5,12 @@ import zipfile
 import fsspec
 import pyarrow as pa
 import pytest
+from helpers import KEY, babble
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from samples import RECORDS, TEXTS, as_arrow, as_csv, as_jsonl, as_parquet, expected, verdicts, zstd
 
 from bbmark import Detector, InputError, Scheme
-from helpers import KEY, babble
 
 LINES = as_jsonl().encode()
 FILES = {

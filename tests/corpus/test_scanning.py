@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from helpers import KEY, babble, marked_text, on_both_backends, run_cli, weak_marks_expected
 from samples import RECORDS, TEXTS, as_csv, as_jsonl, as_parquet, expected
 from scipy import stats
 
@@ -17,7 +18,6 @@ import bbmark
 from bbmark import ArrowScorer, Detector, InputError, Scheme
 from bbmark.corpus.journal import Journal
 from bbmark.stats.discovery import discovery_threshold
-from helpers import KEY, babble, marked_text, on_both_backends, run_cli, weak_marks_expected
 
 pytestmark = [on_both_backends, weak_marks_expected]
 SCHEME = Scheme([KEY])

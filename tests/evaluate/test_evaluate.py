@@ -6,6 +6,8 @@ from random import Random
 
 import numpy as np
 import pytest
+from helpers import on_both_backends, run_cli, weak_marks_expected
+from mock_api import mock_api
 from scipy import stats
 from sklearn.metrics import roc_auc_score
 
@@ -18,8 +20,6 @@ from bbmark.evaluate.protocol import Evaluation, Named
 from bbmark.evaluate.simulation import Text, detection_rate
 from bbmark.samplers import Candidate, Sampler
 from bbmark.samplers.toy import toy_model
-from helpers import on_both_backends, run_cli, weak_marks_expected
-from mock_api import mock_api
 
 MODEL = as_model(toy_model(), 50)
 

@@ -6,9 +6,6 @@ import time
 import anthropic
 import openai
 import pytest
-
-from bbmark import Detector, GenerationError, InputError, Scheme, Watermarker
-from bbmark.samplers import AnthropicMessages, OpenAIChat
 from helpers import KEY, babble, run_cli, weak_marks_expected
 from mock_api import (
     Response,
@@ -21,6 +18,9 @@ from mock_api import (
     prefill_of,
     reciting,
 )
+
+from bbmark import Detector, GenerationError, InputError, Scheme, Watermarker
+from bbmark.samplers import AnthropicMessages, OpenAIChat
 
 pytestmark = weak_marks_expected
 SCHEME = Scheme([KEY])

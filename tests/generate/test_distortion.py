@@ -6,12 +6,12 @@ from collections import Counter
 from random import Random
 
 import pytest
+from helpers import on_both_backends, weak_marks_expected
 from scipy import stats
 
 from bbmark import Scheme, Watermarker
 from bbmark.compat import paper
 from bbmark.samplers import Candidate, Sampler
-from helpers import on_both_backends, weak_marks_expected
 
 pytestmark = [on_both_backends, weak_marks_expected]
 

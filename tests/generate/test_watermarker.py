@@ -3,15 +3,15 @@ import itertools
 import pickle
 from random import Random
 
+import oracle
 import pytest
+from helpers import DATA, KEY, babble, babbler, on_both_backends, weak_marks_expected
 
 import bbmark
-import oracle
 from bbmark import Detector, GenerationError, InputError, Scheme, Watermarker, WeakMarkWarning
 from bbmark.generate.tail import Tail
 from bbmark.samplers import Candidate, Sampler
 from bbmark.samplers.toy import toy_model
-from helpers import DATA, KEY, babble, babbler, on_both_backends, weak_marks_expected
 
 pytestmark = [on_both_backends, weak_marks_expected]
 SCHEME = Scheme([KEY])

@@ -3,7 +3,6 @@
 import os
 
 import pytest
-
 from servers import llama_server, models_folder
 
 collect_ignore_glob = [] if os.environ.get("BBMARK_TEST_MODELS") else ["test_*.py"]

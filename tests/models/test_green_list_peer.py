@@ -3,9 +3,9 @@ import dataclasses
 import pytest
 import torch
 import transformers
+from helpers import on_both_backends
 
 from bbmark.compat.transformers import WatermarkDetector
-from helpers import on_both_backends
 
 CONFIGS = [
     {"seeding_scheme": "lefthash"},

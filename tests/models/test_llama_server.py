@@ -3,10 +3,10 @@ import asyncio
 import anthropic
 import openai
 import pytest
+from helpers import KEY, weak_marks_expected
 
 from bbmark import Detector, Scheme, Watermarker
 from bbmark.samplers import AnthropicMessages, OpenAIChat, OpenAICompletions
-from helpers import KEY, weak_marks_expected
 
 pytestmark = weak_marks_expected
 SCHEME = Scheme([KEY])

@@ -1,7 +1,7 @@
 import openai
+from servers import proxy
 
 import bbmark
-from servers import proxy
 
 OURS, THEIRS = bbmark.Scheme([1]), bbmark.Scheme([2])
 CHAT = {

@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 import torch
 import transformers
+from helpers import KEY, run_cli, weak_marks_expected
 from scipy import stats
+from servers import models_folder
 
 from bbmark import (
     Detector,
@@ -20,8 +22,6 @@ from bbmark import (
 )
 from bbmark.samplers import Request, Transformers
 from bbmark.samplers.decoding import Decoder
-from helpers import KEY, run_cli, weak_marks_expected
-from servers import models_folder
 
 pytestmark = weak_marks_expected
 PROMPTS = [

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from helpers import on_both_backends, run_cli
 
 from bbmark import _native
 from bbmark.backend import choose_backend
@@ -9,7 +10,6 @@ from bbmark.backend.native import NativeBackend
 from bbmark.backend.protocol import GreenLists
 from bbmark.compat.transformers import WatermarkDetector
 from bbmark.ragged import Ragged
-from helpers import on_both_backends, run_cli
 
 MODEL = {"vocab_size": 50257, "bos_token_id": 50256}
 IDS = list(range(1, 21))

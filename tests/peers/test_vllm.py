@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from helpers import DATA, on_both_backends, run_cli, run_python
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,7 +13,6 @@ from bbmark.backend import choose_backend
 from bbmark.backend.native import NativeBackend
 from bbmark.compat.vllm import DualKeyGumbelWatermarkDetector, GumbelWatermarkDetector
 from bbmark.ragged import Ragged
-from helpers import DATA, on_both_backends, run_cli, run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore:a context_width above")
 VECTORS = [json.loads(line) for line in (DATA / "vllm-0.35.0.jsonl").read_text().splitlines()]

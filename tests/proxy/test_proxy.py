@@ -9,11 +9,11 @@ from contextlib import contextmanager
 import httpx2
 import openai
 import pytest
-
-from bbmark import Detector, Scheme
 from helpers import KEY, marked_text, run_cli
 from mock_api import Response, babbling, choice, completion, error, mock_api, reciting
 from servers import proxy
+
+from bbmark import Detector, Scheme
 
 SCHEME = Scheme([KEY])
 PROMPT = "a private prompt"

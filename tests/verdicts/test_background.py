@@ -4,12 +4,12 @@ from collections import Counter
 from random import Random
 
 import numpy as np
+import oracle
 import pytest
+from helpers import KEY, WORDS, marked_text, on_both_backends, run_cli
 from scipy import stats
 
-import oracle
 from bbmark import Background, Detector, InputError, Scheme
-from helpers import KEY, WORDS, marked_text, on_both_backends, run_cli
 
 pytestmark = on_both_backends
 IDS = Scheme([KEY], unit="ids")

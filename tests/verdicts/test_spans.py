@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from helpers import DATA, KEY, babble, marked_text, on_both_backends
 
 from bbmark import Detector, Scheme
-from helpers import DATA, KEY, babble, marked_text, on_both_backends
 
 pytestmark = on_both_backends
 SCHEME = Scheme([KEY])

@@ -2,15 +2,15 @@ import math
 
 import mpmath
 import numpy as np
+import oracle
 import pytest
+from helpers import KEY, babble, babbler, marked_text, on_both_backends, weak_marks_expected
 from scipy import stats
 
-import oracle
 from bbmark import Detector, InputError, LikelihoodRatio, Scheme, Watermarker
 from bbmark.backend.protocol import Transform
 from bbmark.ragged import Ragged
 from bbmark.stats.gamma import log_lower_tail, log_upper_tail
-from helpers import KEY, babble, babbler, marked_text, on_both_backends, weak_marks_expected
 
 pytestmark = [on_both_backends, weak_marks_expected]
 SETTINGS = {"uniform": {}, "normal": {}, "chi2": {}, "gamma": {"gamma_k": 5, "gamma_beta": 3.0}}
