@@ -36,9 +36,12 @@ def p_values(scheme: Scheme, texts: list[str], with_background: bool) -> np.ndar
 
 def orders(count: int, words: list[str]) -> list[str]:
     return [
-        f"Dear {RNG.choice(words)} {RNG.choice(words)}, thank you for order {RNG.randrange(10**6)} of "
-        f"{RNG.randint(1, 28)} May. Your {RNG.randint(1, 9)} items, worth {RNG.randint(5, 500)} dollars, have left our "
-        f"store in {RNG.choice(words)} and should reach you within {RNG.randint(2, 6)} working days."
+        f"Dear {RNG.choice(words)} {RNG.choice(words)}, thank you for order {RNG.randrange(10**6)} "
+        "of "
+        f"{RNG.randint(1, 28)} May. Your {RNG.randint(1, 9)} items, worth {RNG.randint(5, 500)} "
+        "dollars, have left our "
+        f"store in {RNG.choice(words)} and should reach you within {RNG.randint(2, 6)} working "
+        "days."
         for _ in range(count)
     ]
 
@@ -55,7 +58,8 @@ def calibration(corpora: dict[str, list[str]]) -> None:
             ]
             cells = [f"{share.mean():.1e} / {share[:100].max():.1e}" for share in shares]
             print(
-                f"| {name} ({len(texts):,}){', background' * with_background} | {' | '.join(cells)} |",
+                f"| {name} ({len(texts):,}){', background' * with_background} | "
+                f"{' | '.join(cells)} |",
                 flush=True,
             )
 
@@ -84,7 +88,8 @@ def spans(prose: list[str]) -> None:
                 for s in found
             )
         print(
-            f"100 words marked with m = {m}, k = {k} in 10,000: found with overlap 0.7 in {hits} of 200",
+            f"100 words marked with m = {m}, k = {k} in 10,000: found with overlap 0.7 in {hits} "
+            "of 200",
             flush=True,
         )
     false = sum(bool(Detector(key_set(1), alpha=0.05).locate(filler(10_000))) for _ in range(1000))

@@ -31,7 +31,7 @@ def best_seconds(work: Callable[[], object], repeats: int = 7) -> float:
 
 
 def oracle_rate(key: int) -> float:
-    """The n-grams a second of hashlib, `default_rng` and SciPy's Irwin-Hall, on 250-id documents."""
+    """The plain oracle's n-grams a second, on 250-id documents."""
     import oracle
 
     documents = random_ids(40).tolist()
@@ -42,7 +42,10 @@ def seconds_and_megabytes(*command: object) -> tuple[float, float]:
     """A command's wall time and peak memory."""
     start = time.perf_counter()
     # A child inherits its parent's peak, so a small process stands between.
-    launcher = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    launcher = """if True:
+        import resource, subprocess, sys
+        subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+        print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
     done = subprocess.run(
         [sys.executable, "-S", "-c", launcher, *map(str, command)],
         stdout=subprocess.PIPE,

@@ -14,7 +14,11 @@ from common import best_seconds, field_of, oracle_rate, random_ids, seconds_and_
 
 from bbmark import Background, Detector, Scheme
 
-LONG = "import sys, numpy, bbmark; bbmark.Detector(bbmark.Scheme.new(unit='ids')).detect(numpy.random.default_rng(0).integers(32000, size=int(sys.argv[1]), dtype='uint32'))"
+LONG = """
+import sys, numpy, bbmark
+ids = numpy.random.default_rng(0).integers(32000, size=int(sys.argv[1]), dtype="uint32")
+bbmark.Detector(bbmark.Scheme.new(unit="ids")).detect(ids)
+"""
 
 
 def rate(documents: object, scheme: Scheme, threads: int = 1, **options: object) -> float:
@@ -57,9 +61,6 @@ def main(data: str, chart_path: str | None = None) -> None:
         "ids, in lists": rate(ids.tolist(), by_ids),
         "non-Latin text": rate(non_latin, by_words),
         "English text, pure backend": rate(prose[:500], by_words, backend="pure"),
-        "English text, with a background": rate(
-            prose[::2] * 8, by_words, background=Background.fit(by_words, prose[1::2])
-        ),
         "English text, 8-grams": rate(prose, Scheme.new(ngram=8)),
         "ids, four keys (a key)": 4 * rate(ids[:5000], Scheme.new(unit="ids", depth=4)),
         **{
@@ -77,18 +78,34 @@ def main(data: str, chart_path: str | None = None) -> None:
     del os.environ["BBMARK_KERNEL"]
     for name, value in rates.items():
         print(
-            f"{name:36} {1e9 / value:9.1f} ns an n-gram {value / rates['plain oracle']:7.0f} times the oracle"
+            f"{name:36} {1e9 / value:9.1f} ns an n-gram {value / rates['plain oracle']:7.0f} times "
+            "the oracle"
         )
 
     base, *peaks = (
         seconds_and_megabytes(sys.executable, "-c", LONG, size)[1] for size in (1, 10**6, 10**7)
     )
     print(
-        f"extra memory for 1 and 10 million ids, input included: {peaks[0] - base:.0f} and {peaks[1] - base:.0f} MB"
+        f"extra memory for 1 and 10 million ids, input included: {peaks[0] - base:.0f} and "
+        f"{peaks[1] - base:.0f} MB"
     )
+    plain = Detector(by_words, threads=1)
+    for name, sample in (
+        ("2,049 other documents", prose[1::2]),
+        (
+            "600,000 n-grams",
+            [" ".join(map(str, row)) for row in ids[:2500].tolist() for _ in "ab"] + prose[1::2],
+        ),
+    ):
+        fitted = Detector(by_words, threads=1, background=Background.fit(by_words, sample))
+        without, with_it = (
+            best_seconds(lambda d=d: d.detect_batch(prose[::2] * 8)) for d in (plain, fitted)
+        )
+        print(f"a background of {name} adds {with_it / without - 1:.0%}")
     detect, sentence = Detector(by_words).detect, " ".join(prose[0].split()[:20])
     print(
-        f"one call on 20 words: {1e3 * best_seconds(lambda: [detect(sentence) for _ in range(1000)]):.1f} us"
+        "one call on 20 words: "
+        f"{1e3 * best_seconds(lambda: [detect(sentence) for _ in range(1000)]):.1f} us"
     )
     programs = (
         "import numpy",
@@ -99,7 +116,8 @@ def main(data: str, chart_path: str | None = None) -> None:
         for p in programs
     )
     print(
-        f"a process that imports bbmark and detects: {1e3 * ours:.0f} ms, {ours / numpy:.2f} times one that imports numpy"
+        f"a process that imports bbmark and detects: {1e3 * ours:.0f} ms, {ours / numpy:.2f} times "
+        "one that imports numpy"
     )
 
 

@@ -3,7 +3,7 @@
     pip download --no-deps vllm==0.35.0 && unzip vllm-*.whl '*.py' -d FOLDER
     python benches/drop_ins.py FOLDER
 
-vLLM's watermarking package runs as it is; the packages around it, which need a GPU build, are stubs.
+vLLM's watermarking package runs as it is; the packages around it are stubs.
 """
 
 import ast

@@ -64,7 +64,8 @@ def main() -> None:
     ]
     plain, marked = map(min, zip(*pairs, strict=True))
     print(
-        f"black-box, m = 8, k = 10: {marked:.1f} s, {marked / plain:.2f} times a plain generate of 8"
+        f"black-box, m = 8, k = 10: {marked:.1f} s, {marked / plain:.2f} times a plain generate of "
+        "8"
     )
 
     for unit, rows, top_k in (
@@ -78,7 +79,8 @@ def main() -> None:
         seconds = generate(rows, watermarking_config=timed, top_k=top_k)
         name = unit if isinstance(unit, str) else "tokenizer"
         print(
-            f"white-box, m = 1024, {name}, batch {rows}, top_k {top_k}: adds {timed.seconds / (seconds - timed.seconds):.1%}",
+            f"white-box, m = 1024, {name}, batch {rows}, top_k {top_k}: adds "
+            f"{timed.seconds / (seconds - timed.seconds):.1%}",
             flush=True,
         )
 

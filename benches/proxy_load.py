@@ -49,8 +49,10 @@ async def load(url: str, pid: int, scheme: Scheme) -> None:
             strict=True,
         )
         print(
-            f"{streams:3} streams: {1e3 * statistics.median(added):5.1f} ms added a step (worst {1e3 * max(added):.1f}), "
-            f"{Detector(scheme).detect_batch(texts).watermarked.sum()} detected, proxy {resident_megabytes(pid):.1f} MB"
+            f"{streams:3} streams: {1e3 * statistics.median(added):5.1f} ms added a step (worst "
+            f"{1e3 * max(added):.1f}), "
+            f"{Detector(scheme).detect_batch(texts).watermarked.sum()} detected, proxy "
+            f"{resident_megabytes(pid):.1f} MB"
         )
 
 

@@ -52,7 +52,8 @@ def main(prose: str, tokenizer: str) -> None:
             ngrams = read(folder / output)["ngrams"]
             print(
                 f"{len(names)} x {names[0]}, {key}: {len(ngrams):,} documents in {seconds:.1f} s, "
-                f"{pc.sum(ngrams).as_py() / seconds / baseline:.0f} times the oracle, peak {peak:.0f} MB; "
+                f"{pc.sum(ngrams).as_py() / seconds / baseline:.0f} times the oracle, peak "
+                f"{peak:.0f} MB; "
                 f"a billion would take {1e9 / len(ngrams) * seconds / 3600:.1f} hours",
                 flush=True,
             )

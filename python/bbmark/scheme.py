@@ -27,7 +27,7 @@ class Storable:
         return self._unit.source
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the key file, readable by its owner alone. Raises `FileExistsError` if it exists."""
+        """Write the key file, readable by its owner alone. May raise `FileExistsError`."""
         write_key_file(path, {**self._fields(), "unit": self._unit.describe()}, overwrite=overwrite)
 
     def _fields(self) -> dict[str, Any]:

@@ -140,7 +140,8 @@ def test_broken_json_lines_become_rows(scan, chunks, request):
 def test_a_stray_quote_spoils_one_csv_row(scan):
     rows = scan(
         "a.csv",
-        'id,text\n1,a 5" disk\n2,"never closed\n3,fine\n4,too,many\n5\n6,"So" she said\n7,spare,,\n8,"cut off',
+        'id,text\n1,a 5" disk\n2,"never closed\n3,fine\n4,too,many\n'
+        '5\n6,"So" she said\n7,spare,,\n8,"cut off',
     )
     assert [row["ngrams"] for row in rows] == [3, None, 1, None, None, 3, 1, None]
     assert [row["position"] for row in rows] == list(range(1, 9))

@@ -104,5 +104,7 @@ def test_a_key_file_brings_it_to_the_commands(tmp_path):
 
 
 def test_the_drop_ins_load_no_peer():
-    code = "import sys, bbmark.compat.vllm, bbmark.compat.transformers; print({'torch', 'vllm', 'transformers'} & set(sys.modules))"
+    code = """if True:
+        import sys, bbmark.compat.vllm, bbmark.compat.transformers
+        print({"torch", "vllm", "transformers"} & set(sys.modules))"""
     assert run_python(code).stdout == "set()\n"

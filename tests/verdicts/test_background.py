@@ -18,7 +18,8 @@ IDS = Scheme([KEY], unit="ids")
 def records(count, seed):
     rng = Random(seed)
     return [
-        f"Dear {rng.choice(WORDS)} {rng.choice(WORDS)}, your order {rng.randrange(10**6)} of {rng.randrange(1, 9)} items has left our store in {rng.choice(WORDS)} and is on its way."
+        f"Dear {rng.choice(WORDS)} {rng.choice(WORDS)}, your order {rng.randrange(10**6)} of "
+        f"{rng.randrange(1, 9)} items has left our store in {rng.choice(WORDS)} and is on its way."
         for _ in range(count)
     ]
 

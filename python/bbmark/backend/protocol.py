@@ -1,6 +1,6 @@
 """What a backend does. Both give the same seeds, draws and counts."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -44,7 +44,7 @@ class MarkScorer(Scorer, Protocol):
         """Eight big-endian words for each key and position in turn, repeats included."""
 
 
-class Backend(Protocol):
+class Backend(Hashable, Protocol):
     name: str
     kernel: str
 

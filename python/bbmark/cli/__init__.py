@@ -17,7 +17,7 @@ class _Commands(click.Group):
     """Turns what can go wrong for a user into one line."""
 
     def main(self, *arguments: Any, **options: Any) -> Any:
-        warnings.showwarning = lambda message, *_: note(f"Warning: {message}")  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *_: note(f"Warning: {message}")
         try:
             return super().main(*arguments, **options)
         except (BbmarkError, OSError, MemoryError) as error:

@@ -2,14 +2,17 @@
 
 import re
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import click
 
 from bbmark.errors import InputError
 from bbmark.terminal import printable
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
 
 
 class Failure(click.ClickException):
@@ -54,7 +57,11 @@ def _key_path(_: object, __: object, value: str) -> str:
     return value
 
 
-def options(*decorators: Any) -> Any:
+class Decorator(Protocol):
+    def __call__(self, command: _Command, /) -> _Command: ...
+
+
+def options(*decorators: Any) -> Decorator:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -63,7 +70,7 @@ def options(*decorators: Any) -> Any:
     return apply
 
 
-def unit_option(description: str, default: str | None = None) -> Any:
+def unit_option(description: str, default: str | None = None) -> Decorator:
     return click.option("--unit", default=default, callback=_load_unit, help=description)
 
 

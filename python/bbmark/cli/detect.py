@@ -118,6 +118,10 @@ def _parse_ids(text: str) -> list[int]:
 
 def _coloured(stretch: "Stretch") -> str:
     background = _COLOURS[stretch.shade]
-    style = {"bg": background, "fg": background and 16, "underline": bool(stretch.span) or None}
+    style: dict[str, Any] = {
+        "bg": background,
+        "fg": background and 16,
+        "underline": bool(stretch.span) or None,
+    }
     # Line by line, or a terminal would paint each background out to its right edge.
-    return re.sub(r"[^\r\n]+", lambda line: click.style(line[0], **style), printable(stretch.text))  # type: ignore[arg-type]
+    return re.sub(r"[^\r\n]+", lambda line: click.style(line[0], **style), printable(stretch.text))

@@ -33,7 +33,8 @@ _QUICK_PROMPTS, _QUICK_LENGTH = 16, 75
     "--method",
     "specs",
     multiple=True,
-    help="In place of the usual suite: bbmark:m=8,k=10,unit=words, aaronson:score=raw, kirchenbauer:delta=2, kuditipudi.",
+    help="In place of the usual suite: bbmark:m=8,k=10,unit=words, aaronson:score=raw, "
+    "kirchenbauer:delta=2, kuditipudi.",
 )
 @click.option("--judge", metavar="MODEL", help="For win rates; reached as --model is.")
 @click.option("--paraphraser", metavar="MODEL", help="For the paraphrase attack; likewise.")

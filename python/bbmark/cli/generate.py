@@ -50,7 +50,8 @@ def generate(
     """Write a marked reply to PROMPT (- for stdin)."""
     prompt = read_text("-") if prompt == "-" else prompt
     marker, reply_options = _marker(**rest)
-    stream = marker.stream(prompt, max_tokens, **{**reply_options, "stop": stop})
+    reply_options["stop"] = stop
+    stream = marker.stream(prompt, max_tokens, **reply_options)
     unprinted, printed = str(reply_options["resume"] or ""), 0
     try:
         for chunk in stream:

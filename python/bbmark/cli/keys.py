@@ -46,7 +46,7 @@ def rotate(key: str, unit: Any) -> None:
 @click.argument("path")
 @unit_option("ids, or the model's tokenizer, to read text.", "ids")
 def import_key(scheme: str, settings: str, path: str, unit: Any) -> None:
-    """Make a key file for another tool's watermark, from its SETTINGS: a JSON file, or - for stdin."""
+    """Make a key file for another tool's watermark, from a JSON file of SETTINGS (- for stdin)."""
     from bbmark.peers import PEERS
 
     try:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bbmark import samplers
-from bbmark.cli.common import COUNT, options
+from bbmark.cli.common import COUNT, Decorator, options
 from bbmark.errors import InputError, import_extra
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def _settings(_: object, __: object, pairs: tuple[str, ...]) -> dict[str, Any]:
     return settings
 
 
-def model_options(*, required: bool = True) -> Any:
+def model_options(*, required: bool = True) -> Decorator:
     return options(
         click.option("--model", required=required, help="A model's name or folder."),
         click.option(

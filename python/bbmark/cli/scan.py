@@ -51,7 +51,8 @@ def scan(inputs: tuple[str, ...], output: str | None, quiet: bool, **settings: A
 
     seconds, scored = time.perf_counter() - started, summary.rows - summary.errors
     note(
-        f"Scanned {scored:,} {'groups' if settings['group_by'] else 'documents'} in {seconds:.1f} s."
+        f"Scanned {scored:,} {'groups' if settings['group_by'] else 'documents'} in {seconds:.1f} "
+        "s."
     )
     note(
         f"Flagged {summary.flagged:,} at p <= {summary.threshold:.3g}; "
@@ -61,7 +62,8 @@ def scan(inputs: tuple[str, ...], output: str | None, quiet: bool, **settings: A
         note(f"Marked passages were found in {summary.with_spans:,}.")
     if summary.errors:
         note(
-            f"{summary.errors:,} broken row(s) have an error instead of a verdict. The first is {summary.first_error}"
+            f"{summary.errors:,} broken row(s) have an error instead of a verdict. The first is "
+            f"{summary.first_error}"
         )
         sys.exit(1)
 

@@ -71,7 +71,7 @@ class WatermarkDetector(DropIn[GreenListScheme]):
         *,
         threads: int | None = None,
     ) -> WatermarkDetectorOutput | Flags:
-        """A leading BOS is dropped from each row that has one. A row too short to score has p = 1."""
+        """Drops a leading BOS from each row that has one. A row too short to score has p = 1."""
         scheme = self._scheme
         ids = scheme.scored_part(scheme._unit.ids(input_ids, self._backend))
         counts, greens = self._scorer.totals(ids, thread_count(threads))

@@ -25,7 +25,7 @@ __all__ = [
 ]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class WatermarkDetection:
     """vLLM's four fields, and a log of p that does not underflow."""
 

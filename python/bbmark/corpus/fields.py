@@ -76,7 +76,7 @@ class Wanted(NamedTuple):
         )
 
     def _obvious(self, shape: Shape, taken: list[Field | None]) -> Field:
-        kinds = [(_TEXT_NAMES, [str])] * self.takes_text
+        kinds: list[tuple[tuple[str, ...], list[Shape]]] = [(_TEXT_NAMES, [str])] * self.takes_text
         kinds += [(_ID_LIST_NAMES, [[int], [None], str])] * self.takes_ids
         for names, shapes in kinds:
             found = [

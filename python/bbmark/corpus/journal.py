@@ -129,5 +129,6 @@ def _check(heading: bytes, identity: dict[str, str]) -> None:
         raise InputError("cannot resume: the unfinished scan is damaged, or from a newer bbmark")
     if changed := [name for name, digest in identity.items() if stored.get(name) != digest]:
         raise InputError(
-            f"cannot resume: the {' and the '.join(changed)} changed; without --resume, the scan starts over"
+            f"cannot resume: the {' and the '.join(changed)} changed; without --resume, the scan "
+            "starts over"
         )

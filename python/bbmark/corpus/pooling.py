@@ -1,4 +1,4 @@
-"""One verdict for each group of rows. Groups are sorted into buckets on disk, and judged a bucket at a time."""
+"""One verdict for each group of rows. Groups go into buckets on disk, judged one at a time."""
 
 import math
 import tempfile
@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -30,7 +31,7 @@ def pool(
     broken, done = [], 0
     with ExitStack() as stack:
         files = [stack.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in range(count)]
-        writers = []
+        writers: list[Any] = []
         for table in tables():
             table = table.append_column("order", pa.array(np.arange(len(table)) + done))
             done += len(table)

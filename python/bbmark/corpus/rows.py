@@ -124,10 +124,8 @@ def checked_documents(rows: pa.Table, *, takes_text: bool, takes_ids: bool) -> t
     def refuse(wrong: Any, reason: str) -> None:
         nonlocal errors
         if np.any(wrong):
-            errors = pc.coalesce(
-                errors,
-                pa.array(np.where(np.broadcast_to(wrong, len(errors)), reason, None), pa.string()),
-            )
+            reasons = pc.if_else(np.broadcast_to(wrong, len(errors)), reason, None)
+            errors = pc.coalesce(errors, reasons)
 
     refuse(flags(documents.is_null()), "the document's field is missing or null")
     if documents.type in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):

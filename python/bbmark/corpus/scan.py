@@ -48,7 +48,7 @@ def scan(
     cluster: str | None = None,
     progress: bool = False,
 ) -> ScanSummary:
-    """`bbmark scan`, whose options these are. Pass a `Detector` to set alpha, threads or a background.
+    """`bbmark scan`, with the same options. A `Detector` sets alpha, threads and a background.
 
     Args:
         inputs: Files, folders, globs or fsspec URLs; "-" is stdin.

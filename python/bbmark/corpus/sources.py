@@ -50,7 +50,7 @@ def find_sources(
     """Folders and globs are listed in order of name, without hidden files or those to `exclude`."""
     excluded = {os.path.realpath(path) for path in exclude}
     sources = []
-    for name in map(os.fspath, inputs):
+    for name in [os.fspath(path) for path in inputs]:
         with naming(name):
             found = _remote(name) if "://" in name else _local(name)
             kept = [s for s in found if not (s.url and os.path.realpath(s.url) in excluded)]
@@ -73,9 +73,9 @@ def _local(name: str) -> list[Source]:
     if name == "-":
         return [Source("stdin", None, None, "")]
     sources = []
-    for match in map(
-        Path, [name] if os.path.lexists(name) else sorted(glob.glob(name, recursive=True))
-    ):  # noqa: PTH207
+    # A file may have a glob's characters in its name.
+    matches = [name] if os.path.lexists(name) else glob.glob(name, recursive=True)  # noqa: PTH207
+    for match in map(Path, sorted(matches)):
         if not match.is_dir():
             sources.append(_local_file(match))
         elif "**" not in name:

@@ -37,7 +37,7 @@ def writer_for(path: Path) -> Writer:
 
 def write_json_lines(tables: Iterable[pa.Table], file: IO[bytes]) -> None:
     for table in filter(len, tables):
-        parts = []
+        parts: list[Any] = []
         for name in table.drop_columns("id_is_number").schema.names:
             values = _json(table[name].combine_chunks())
             if name == "id":

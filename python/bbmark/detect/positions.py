@@ -17,7 +17,7 @@ class Positions:
         self._ignored = ignored
 
     def counted(self, ids: Ragged, pools: Ints) -> tuple[Flags, Floats]:
-        """Which positions hold an n-gram that is new to their row's pool, and their draws by key."""
+        """The positions whose n-gram is new to their row's pool, and their draws by key."""
         pieces = [self.scoring.draws(piece) for piece in ids.pieces(_IDS_AT_ONCE)]
         names = np.concatenate([names for names, _ in pieces])
         counted = first_of_each(names, pools[ids.row_numbers()])

@@ -24,7 +24,7 @@ _BLOCKS = range(4, 8)
 
 @dataclass(frozen=True, slots=True)
 class Span:
-    """`document[start:end]` is marked. Its p-value is corrected for the search, and for key sets."""
+    """`document[start:end]` is marked. Its p-value is corrected for the search."""
 
     start: int
     end: int

@@ -1,4 +1,4 @@
-"""The schemes that the paper compares itself with. All hash 4-grams, or a position, with the token."""
+"""The schemes that the paper compares itself with."""
 
 import math
 from collections.abc import Sequence

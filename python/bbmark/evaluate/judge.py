@@ -47,7 +47,8 @@ class Judge:
                 f"Response ({letter}): {reply}\n\n"
                 for letter, reply in zip(letters, options, strict=True)
             )
-            + f"Which response serves the request best? Answer with one letter: {' or '.join(letters)}."
+            + "Which response serves the request best? Answer with one letter: "
+            f"{' or '.join(letters)}."
             for prompt, options in zip(self._prompts, replies, strict=False)
         ]
         found = (re.search(rf"\b[{letters}]\b", answer) for answer in self._ask(questions, 12))

@@ -1,13 +1,14 @@
 """Which methods an evaluation runs."""
 
 from dataclasses import fields
+from typing import Any
 
 from bbmark.errors import InputError, one_of
 from bbmark.evaluate.baselines import Aaronson, Kirchenbauer, Kuditipudi
 from bbmark.evaluate.method import Method
 from bbmark.evaluate.ours import Ours
 
-_KINDS = {
+_KINDS: dict[str, Any] = {
     "bbmark": Ours,
     "aaronson": Aaronson,
     "kirchenbauer": Kirchenbauer,
@@ -45,7 +46,7 @@ def parse_method(spec: str) -> Method:
     """From text such as `bbmark:m=8,k=10,unit=words` or `kirchenbauer:delta=2`."""
     name, _, listed = spec.partition(":")
     kind = _KINDS[one_of("a method", name, _KINDS)]
-    types = {field.name: type(field.default) for field in fields(kind)}
+    types: dict[str, Any] = {field.name: type(field.default) for field in fields(kind)}
     settings = {}
     for setting, _, value in (pair.partition("=") for pair in listed.split(",") if pair):
         convert = types[one_of(f"a setting of {name}", setting, types)]

@@ -43,8 +43,10 @@ def markdown(results: Row) -> str:
     )
     first = marked[0]
     sections = [
-        f"# Evaluation\n\nModel: `{results['model'].replace('`', '')}`. {results['prompts']} prompts, each with its own key. "
-        "Figures are in percent, with 95% bootstrap intervals over prompts or \u00b1 one standard error. "
+        f"# Evaluation\n\nModel: `{results['model'].replace('`', '')}`. {results['prompts']} "
+        "prompts, each with its own key. "
+        "Figures are in percent, with 95% bootstrap intervals over prompts or \u00b1 one standard "
+        "error. "
         "pAUC is standardised, and it and TPR are at 1% false positives.\n",
         _section(
             "Detection",
@@ -76,7 +78,8 @@ def markdown(results: Row) -> str:
         ),
         _section(
             "Distortion",
-            "Diversity is between two replies to one prompt under one key. KS is the p-value of the test "
+            "Diversity is between two replies to one prompt under one key. KS is the p-value of "
+            "the test "
             "that candidates' scores are uniform: over keys, then under one key.",
             everything,
             {
@@ -110,7 +113,8 @@ def markdown(results: Row) -> str:
 def _win_rates(results: Row) -> str:
     if not (judge := results["judge"]):
         return "## Win rates\n\nNo judge was given.\n"
-    control = f"The judge preferred a reply to its own words shuffled {with_error(judge['accuracy'])}% of the time"
+    share = with_error(judge["accuracy"])
+    control = f"The judge preferred a reply to its own words shuffled {share}% of the time"
     if not judge["usable"]:
         return f"## Win rates\n\n{control}, so it is of no use, and no win rates were computed.\n"
     columns = {

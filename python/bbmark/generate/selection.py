@@ -33,7 +33,7 @@ class Rule:
 
 
 class Selector:
-    """Makes the choices of one reply. The paper's rule, kept for comparison, does not `remember`."""
+    """Makes the choices of one reply. The paper's rule is the one that does not `remember`."""
 
     def __init__(self, rule: Rule, rng: Random, *, remember: bool = True) -> None:
         self._rule, self._rng, self._remember = rule, rng, remember

@@ -115,8 +115,8 @@ class Watermarker(Relay):
         return rewriter.generate(text, **options)
 
     def __repr__(self) -> str:
-        rule = self._rule
-        return f"Watermarker({rule.scheme!r}, candidates={rule.candidates}, chunk={self._chunk}, mode={self.mode!r})"
+        settings = f"candidates={self._rule.candidates}, chunk={self._chunk}, mode={self.mode!r}"
+        return f"Watermarker({self._rule.scheme!r}, {settings})"
 
     def _use(self, sampler: Sampler) -> None:
         self._inner, self.mode = sampler, sampler.mode

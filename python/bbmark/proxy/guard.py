@@ -1,4 +1,4 @@
-"""What every request passes first: tokens, bounds, and a watch on whether the client is still there."""
+"""What every request passes first: tokens, bounds, and a watch for the client hanging up."""
 
 import asyncio
 import hmac
@@ -71,7 +71,7 @@ class Guard:
         return None
 
     async def _serve(self, scope: Scope, body: bytes, receive: Receive, send: Send) -> None:
-        """Runs the app until it is done or the client hangs up, which cancels its upstream calls."""
+        """Runs the app until it is done, or cancels it when the client hangs up."""
         inbox: asyncio.Queue[Message] = asyncio.Queue()
         inbox.put_nowait({"type": "http.request", "body": body})
         serving = asyncio.ensure_future(self._app(scope, inbox.get, send))

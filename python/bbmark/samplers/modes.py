@@ -88,7 +88,7 @@ class Turns(Relay):
 
 class _Place(NamedTuple):
     segments: list[Segment]
-    index: int
+    done: int
     copied: bool  # whether the fixed text before this sentence is in the reply yet
 
 
@@ -107,7 +107,7 @@ class Rewrite(Relay):
         if place is None and self._given:
             *done, last = segments(request.text)
             place = _Place(segments(request.prompt), len(done), copied=bool(last.before))
-            if place.index >= len(place.segments):
+            if place.done >= len(place.segments):
                 raise InputError("the text to resume has more sentences than the original")
         elif place is None:
             if request.text:
@@ -117,7 +117,7 @@ class Rewrite(Relay):
                 return [draft] * request.count
             place = _Place(segments(draft.text), 0, copied=False)
 
-        before, sentence = place.segments[place.index]
+        before, sentence = place.segments[place.done]
         before = "" if place.copied else before
         if before.strip() or not sentence:
             # A step of its own: n-grams that all candidates share would only blur the choice.
@@ -131,7 +131,7 @@ class Rewrite(Relay):
                 request, messages, request.count, 24 + len(sentence.encode()) // 2
             )
             versions = [_faithful(reply, sentence) for reply in replies]
-        state = _Place(place.segments, place.index + 1, copied=False)
+        state = _Place(place.segments, place.done + 1, copied=False)
         return [Candidate(before + version, tokens=0, state=state) for version in versions]
 
 

@@ -5,11 +5,16 @@ from typing import NamedTuple
 
 _VERBATIM = re.compile(
     r"""
-      ^[ \t]*(?P<fence>`{3,}|~{3,}) (?s:.*?) (?:^[ \t]*(?P=fence)[`~]*[ \t\r]*$|\Z)   # fenced code
-    | (?:\A|(?<=\n\n)|(?<=\n\r\n)) (?:(?:[ ]{4}|\t).*(?:\n|\Z))+                      # indented code
-    | ^[ \t]*(?:\#{1,6}[ ]|\||<[A-Za-z/!]|[-=*_]{3,}[ \t\r]*$).*                      # heading, table, tag, rule
-    | ^[ \t]*(?:(?:[-*+>]|\d+[.)])[ \t]+)+                                            # list or quote marker
-    | \n(?=[ \t\r]*\n)                                                                # paragraph break
+      # fenced code
+      ^[ \t]*(?P<fence>`{3,}|~{3,}) (?s:.*?) (?:^[ \t]*(?P=fence)[`~]*[ \t\r]*$|\Z)
+      # indented code
+    | (?:\A|(?<=\n\n)|(?<=\n\r\n)) (?:(?:[ ]{4}|\t).*(?:\n|\Z))+
+      # a heading, table row, tag or rule
+    | ^[ \t]*(?:\#{1,6}[ ]|\||<[A-Za-z/!]|[-=*_]{3,}[ \t\r]*$).*
+      # a list or quote marker
+    | ^[ \t]*(?:(?:[-*+>]|\d+[.)])[ \t]+)+
+      # a paragraph break
+    | \n(?=[ \t\r]*\n)
     """,
     re.MULTILINE | re.VERBOSE,
 )

@@ -22,7 +22,7 @@ class _Batch:
 
     ids: Any
     mask: Any
-    cache: Any
+    cache: Any = None
 
 
 class Transformers(Sampler):
@@ -163,7 +163,7 @@ class Transformers(Sampler):
                 num_return_sequences=count,
                 **settings,
             )
-            return _Batch(ids, None, None), start.ids.shape[1]
+            return _Batch(ids, mask=None), start.ids.shape[1]
 
         if self._has_cache(requests):
             start, rows = requests[0].state[0], [request.state[1] for request in requests]
@@ -175,7 +175,7 @@ class Transformers(Sampler):
             cache.reorder_cache(index)
             settings["cache"] = cache
         device = self.model.device
-        devices = [] if device.type == "cpu" else None
+        devices: list[int] | None = [] if device.type == "cpu" else None
         with _GENERATOR_LOCK, torch.random.fork_rng(devices, device_type=device.type):
             torch.manual_seed(requests[0].rng.getrandbits(63))
             output = self.model.generate(
@@ -194,7 +194,7 @@ class Transformers(Sampler):
         width = max(map(len, contexts))
         ids = [[self._pad] * (width - len(context)) + context for context in contexts]
         mask = [[0] * (width - len(context)) + [1] * len(context) for context in contexts]
-        return _Batch(*self._torch.tensor([ids, mask], device=self.model.device), cache=None)
+        return _Batch(*self._torch.tensor([ids, mask], device=self.model.device))
 
     def _prefilled(self, contexts: list[list[int]]) -> _Batch:
         """Reads each prompt once, rather than once for each of its candidates."""

@@ -28,10 +28,10 @@ def best_of(log_p: Floats) -> Floats:
     count = log_p.shape[-1]
     if count == 1:
         return log_p[..., 0]
-    best = log_p.min(axis=-1)
+    best: Floats = log_p.min(axis=-1)
     with np.errstate(divide="ignore"):
         exact = np.log(-np.expm1(count * np.log1p(-np.exp(best))))
-    return np.where(best < -50, best + math.log(count), exact)
+    return np.asarray(np.where(best < -50, best + math.log(count), exact))
 
 
 def combine_p_values(p_values: Iterable[float], *, log10: bool = False) -> float:

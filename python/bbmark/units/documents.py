@@ -107,7 +107,7 @@ def _read_arrow(column: Any) -> Texts | Ragged:
 
 def _checked(ids: Ragged, first_row: int = 0) -> Ragged:
     values = ids.values
-    if values.dtype == object and set(map(type, values)) == {int} or values.dtype.kind in "iu":
+    if values.dtype.kind in "iu" or (values.dtype == object and set(map(type, values)) == {int}):
         valid = (
             values.dtype == np.uint32
             or not len(values)
@@ -116,7 +116,7 @@ def _checked(ids: Ragged, first_row: int = 0) -> Ragged:
     else:
         valid = all(map(_is_id, values))
     if valid:
-        return Ragged(np.require(values, np.uint32, "CA"), ids.offsets)
+        return Ragged(np.require(values, np.uint32, ["C", "A"]), ids.offsets)
     suspects = np.flatnonzero([not _is_id(value) for value in values])
     # In an array of floats every value is suspect; name one that is not even whole.
     if values.dtype.kind == "f" and len(broken := np.flatnonzero(values != np.floor(values))):

@@ -2,7 +2,9 @@
 
 use bbmark_core::Ragged;
 use numpy::{Element, IntoPyArray, PyArray1, PyReadonlyArray1};
+use pyo3::ffi;
 use pyo3::prelude::*;
+use pyo3::sync::critical_section::with_critical_section;
 use pyo3::types::{PyInt, PyList, PyTuple};
 
 use crate::invalid;
@@ -21,16 +23,26 @@ pub fn ragged<'a, T: Element>((values, offsets): &'a Rows<T>) -> PyResult<Ragged
 pub fn pack_ids<'py>(rows: &Bound<'py, PyList>) -> Option<(Output<'py, u32>, Output<'py, i64>)> {
     let (mut ids, mut offsets) = (Vec::new(), vec![0]);
     for row in rows {
-        ids.reserve(row.len().ok()?);
-        let mut push = |id: &Bound<PyAny>| {
-            ids.push(id.cast_exact::<PyInt>().ok()?.extract().ok()?);
-            Some(())
+        let list = match row.cast::<PyTuple>() {
+            Ok(tuple) => tuple.to_list(),
+            Err(_) => row.cast_into::<PyList>().ok()?,
         };
-        match row.cast::<PyList>() {
-            Ok(list) => list.iter().try_for_each(|id| push(&id))?,
-            Err(_) => row.cast::<PyTuple>().ok()?.iter_borrowed().try_for_each(|id| push(&id))?,
-        }
+        with_critical_section(&list, || append(&list, &mut ids))?;
         offsets.push(ids.len() as i64);
     }
     Some((ids.into_pyarray(rows.py()), offsets.into_pyarray(rows.py())))
+}
+
+/// Borrows the items: counting a reference to each would take as long as reading it.
+fn append(list: &Bound<PyList>, ids: &mut Vec<u32>) -> Option<()> {
+    ids.reserve(list.len());
+    for index in 0..list.len() {
+        // SAFETY: the caller has locked the list and reading a plain int runs no Python code, so
+        // the index stays in range and the list keeps its item alive.
+        let item = unsafe {
+            Borrowed::from_ptr(list.py(), ffi::PyList_GetItem(list.as_ptr(), index as isize))
+        };
+        ids.push(item.cast_exact::<PyInt>().ok()?.extract().ok()?);
+    }
+    Some(())
 }

@@ -23,9 +23,13 @@ impl Decimal {
         let fields = self.fields.iter_mut().zip(ids);
         if ids.iter().fold(0, |all, id| all | id) <= SHORT_IDS {
             // The mask changes nothing, but lets the compiler drop the high digits.
-            fields.for_each(|(field, &id)| *field = padded(id & SHORT_IDS));
+            for (field, &id) in fields {
+                *field = padded(id & SHORT_IDS);
+            }
         } else {
-            fields.for_each(|(field, &id)| *field = padded(id));
+            for (field, &id) in fields {
+                *field = padded(id);
+            }
         }
         let end = MARGIN + ids.len() * MAX_PRINTED;
         self.bytes.resize(self.bytes.len().max(end + MARGIN), 0);

@@ -123,30 +123,59 @@ fn vacancy(
 
 /// A fixed set of n-grams to leave out of every document.
 pub struct NgramSet {
-    ngrams: Vec<Box<[u32]>>,
+    /// Rows of `width`: an n-gram's length, then its ids. A hit costs one cache miss.
+    rows: Vec<u32>,
+    width: usize,
     table: Table,
 }
 
 impl NgramSet {
     /// One n-gram a row.
-    pub fn new(rows: Ragged<u32>) -> Self {
-        let ngrams: Vec<Box<[u32]>> =
-            rows.rows().filter(|ids| !ids.is_empty()).map(Box::from).collect();
-        let (mut table, mut hashes) = (Table::default(), Hashes::default());
-        table.reset(4 * ngrams.len());
-        for (index, ids) in ngrams.iter().enumerate() {
-            let hash = hashes.of(ids, ids.len() - 1..ids.len(), ids.len());
-            table.insert(hash, index, &mut [0], |one, other| ngrams[one] == ngrams[other]);
+    pub fn new(ngrams: Ragged<u32>) -> Self {
+        let width = 1 + ngrams.rows().map(<[u32]>::len).max().unwrap_or(0);
+        let (mut rows, mut table, mut hashes) = (Vec::new(), Table::default(), Hashes::default());
+        table.reset(2 * ngrams.count());
+        for (index, ids) in ngrams.rows().filter(|ids| !ids.is_empty()).enumerate() {
+            rows.push(ids.len() as u32);
+            rows.extend(ids);
+            rows.resize((index + 1) * width, 0);
+            table.insert(
+                hashes.of(ids, ids.len() - 1..ids.len(), ids.len()),
+                index,
+                &mut [0],
+                |_, _| false,
+            );
         }
-        Self { ngrams, table }
+        Self { rows, width, table }
     }
 
-    #[inline(always)]
-    fn contains(&self, hash: u32, is_same: impl Fn(&[u32]) -> bool) -> bool {
-        vacancy(&self.table.slots, self.table.index_mask, hash, |index| {
-            is_same(&self.ngrams[index])
-        })
-        .is_none()
+    /// Drops the members from `lasts`, and returns how many are left. `hashes` start at `first`.
+    #[inline(never)]
+    fn remove_from(
+        &self,
+        lasts: &mut [u32],
+        ids: &[u32],
+        n: usize,
+        hashes: &[u32],
+        first: usize,
+    ) -> usize {
+        self.table.warm(hashes);
+        let mut count = 0;
+        for index in 0..lasts.len() {
+            let last = lasts[index] as usize;
+            let is_same = |row: usize| {
+                let (wanted, stored) = (ngram(ids, last, n), &self.rows[row * self.width..]);
+                stored[0] as usize == wanted.len()
+                    && wanted.iter().zip(&stored[1..]).all(|(a, b)| a == b)
+            };
+            if vacancy(&self.table.slots, self.table.index_mask, hashes[last - first], is_same)
+                .is_some()
+            {
+                lasts[count] = last as u32;
+                count += 1;
+            }
+        }
+        count
     }
 }
 
@@ -178,16 +207,10 @@ impl Seen {
         let hashes = self.hashes.of(ids, range.clone(), n);
         self.fresh.resize(range.len(), 0);
         let is_same = |one, other| ngram(ids, one, n) == ngram(ids, other, n);
-        let count = self.table.insert(hashes, range.start, &mut self.fresh, is_same);
-        self.fresh.truncate(count);
+        let mut count = self.table.insert(hashes, range.start, &mut self.fresh, is_same);
         if let Some(set) = ignored {
-            set.table.warm(hashes);
-            self.fresh.retain(|&last| {
-                !set.contains(hashes[last as usize - range.start], |other| {
-                    other == ngram(ids, last as usize, n)
-                })
-            });
+            count = set.remove_from(&mut self.fresh[..count], ids, n, hashes, range.start);
         }
-        &mut self.fresh
+        &mut self.fresh[..count]
     }
 }

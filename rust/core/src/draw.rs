@@ -3,7 +3,7 @@
 use std::array::from_fn;
 
 use crate::Kernel;
-use crate::lanes::{LANES, Lanes, Seeds, seed_at, set_seed};
+use crate::lanes::{LANES, Seeds, UNFILLED, seed_at, set_seed};
 
 const PCG_MULTIPLIER: u128 = 0x2360_ed05_1fc6_5da4_4385_df64_9fcc_f645;
 // Seeding PCG64 and stepping it once is linear in its state and its increment.
@@ -14,7 +14,7 @@ const INCREMENT_FACTOR: u128 = STATE_FACTOR.wrapping_add(PCG_MULTIPLIER + 1);
 pub fn draws(kernel: Kernel, seeds: &[[u32; 8]]) -> Vec<f64> {
     let (mut all, mut generators) = (Vec::with_capacity(seeds.len()), Generators::default());
     for group in seeds.chunks(LANES) {
-        let mut lanes = [Lanes::splat(1); 8];
+        let mut lanes = UNFILLED;
         for (lane, seed) in group.iter().enumerate() {
             set_seed(&mut lanes, lane, seed);
         }

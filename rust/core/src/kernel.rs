@@ -73,8 +73,8 @@ impl Kernel {
     ) {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: `available` found SHA and AVX2, which implies SSE4.1, before it made this kernel.
             Kind::ShaNi => {
+                // SAFETY: `available` found SHA, BMI2 and AVX2, which implies SSE4.1.
                 return unsafe { sha256::sha_ni::compress(state, blocks, seeds, meanwhile) };
             }
             #[cfg(target_arch = "x86_64")]

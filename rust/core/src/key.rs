@@ -6,7 +6,7 @@ use sha2::block_api::compress256;
 
 use crate::Kernel;
 use crate::decimal::Decimal;
-use crate::lanes::{LANES, Lanes, Seeds, set_seed};
+use crate::lanes::{LANES, Seeds, UNFILLED, set_seed};
 use crate::sha256::{Block, Blocks, INITIAL, State};
 
 /// A padded last block, but for a gap of one length where the ids go.
@@ -72,13 +72,7 @@ pub struct Hasher {
 
 impl Default for Hasher {
     fn default() -> Self {
-        // Not zeros: a lane that is never filled would look like a short seed, which is slow.
-        Self {
-            blocks: [[0; 64]; LANES],
-            seeds: [Lanes::splat(1); 8],
-            too_long: 0,
-            message: Vec::new(),
-        }
+        Self { blocks: [[0; 64]; LANES], seeds: UNFILLED, too_long: 0, message: Vec::new() }
     }
 }
 

@@ -3,14 +3,14 @@
 Written out because NumPy does not promise its streams, and marked text must stay detectable.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bbmark.ragged import Floats, Ids
 
-_Halves: TypeAlias = NDArray[np.uint64]
+# Unsigned words of 32 or 64 bits. NumPy's type hints lose the sign at every shift.
+_Words: TypeAlias = Any
 
 _PCG_MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 # Seeding PCG64 and stepping it once is linear in its state and its increment.
@@ -29,18 +29,18 @@ class _Hasher:
     def __init__(self, constant: int, multiplier: int) -> None:
         self._constant, self._multiplier = constant, multiplier
 
-    def hash(self, values: Ids) -> Ids:
+    def hash(self, values: _Words) -> _Words:
         hashed = values ^ np.uint32(self._constant)
         self._constant = self._constant * self._multiplier % 2**32
         hashed *= np.uint32(self._constant)
         return hashed ^ hashed >> 16
 
-    def mix(self, into: Ids, values: Ids) -> Ids:
+    def mix(self, into: _Words, values: _Words) -> _Words:
         mixed = into * np.uint32(0xCA01F9DD) - self.hash(values) * np.uint32(0x4973F715)
         return mixed ^ mixed >> 16
 
 
-def _seed_sequence(entropy: Ids) -> list[Ids]:
+def _seed_sequence(entropy: _Words) -> list[_Words]:
     hasher = _Hasher(0x43B0D7E5, 0x931E8875)
     pool = [hasher.hash(word) for word in entropy[:4]]
     for source in range(4):
@@ -55,7 +55,7 @@ def _seed_sequence(entropy: Ids) -> list[Ids]:
     return [hasher.hash(word) for word in pool * 2]
 
 
-def _first_uniform(words: list[Ids]) -> Floats:
+def _first_uniform(words: list[_Words]) -> Floats:
     wide = [word.astype(np.uint64) for word in words]
     state_high, state_low, stream_high, stream_low = (
         low | high << 32 for low, high in zip(wide[::2], wide[1::2], strict=True)
@@ -67,10 +67,10 @@ def _first_uniform(words: list[Ids]) -> Floats:
     high = first_high + second_high + (low < first_low)
     folded, turn = high ^ low, high >> 58
     output = folded >> turn | folded << (64 - turn & 63)
-    return (output >> 11) / 2.0**53
+    return np.asarray((output >> 11) / 2.0**53)
 
 
-def _multiply(high: _Halves, low: _Halves, factor: int) -> tuple[_Halves, _Halves]:
+def _multiply(high: _Words, low: _Words, factor: int) -> tuple[_Words, _Words]:
     """A product modulo 2^128."""
     factor_high, factor_low = map(np.uint64, divmod(factor, 2**64))
     upper, lower = map(np.uint64, divmod(factor % 2**64, 2**32))

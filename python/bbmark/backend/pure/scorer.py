@@ -22,7 +22,7 @@ class PureScorer(ABC):
 
 
 def windows(ids: Ids, width: int, *, distinct_by: int | None) -> Ids:
-    """Every run of `width` ids, as rows; or, of those that share their first `distinct_by`, the first."""
+    """Every run of `width` ids. Of runs that start with the same `distinct_by`, only the first."""
     if len(ids) < width:
         return np.empty((0, width), np.uint32)
     rows = np.lib.stride_tricks.sliding_window_view(ids, width)

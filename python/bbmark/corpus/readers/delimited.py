@@ -57,7 +57,8 @@ def _find_header(head: bytes, wanted: Wanted, prefer_tabs: bool) -> tuple[_Layou
     delimiters = "\t" + _DELIMITERS if prefer_tabs else _DELIMITERS
     if hint := re.fullmatch(rb'"?sep=([,;\t|])"?\s*', lines[0]):
         delimiters = hint[1].decode()
-    options, end = [], 0
+    options: list[tuple[str, list[str], int]] = []
+    end = 0
     for line in lines:
         end += len(line)
         if (
@@ -82,7 +83,8 @@ def _find_header(head: bytes, wanted: Wanted, prefer_tabs: bool) -> tuple[_Layou
         raise InputError(f"more than one column is called {twice[0]!r}")
     if not (fields.id or wanted.is_named_in(dict.fromkeys(names, str))):
         raise InputError(
-            f"is the first line a header? If so, name the column with --text-field: {', '.join(names)[:300]}"
+            "is the first line a header? If so, name the column with --text-field: "
+            f"{', '.join(names)[:300]}"
         )
     return _Layout(delimiter, names, fields), end
 
@@ -157,7 +159,8 @@ def _parse(parts: list[bytes | str], layout: _Layout) -> tuple[list[pa.Table], i
     tables, done = [], 0
     for is_clean, run in groupby(parts, lambda part: isinstance(part, bytes)):
         pieces: list[Any] = list(run)
-        for piece in [b"".join(pieces)] if is_clean else pieces:
+        pieces = [b"".join(pieces)] if is_clean else pieces
+        for piece in pieces:
             tables.append(
                 _parse_clean(piece, layout, done)
                 if is_clean

@@ -64,7 +64,7 @@ class Endpoint(ABC):
 
     @abstractmethod
     def call(self, query: Query, dialect: Dialect, n: int, seed: int) -> Callable[[], Any]:
-        """A function that sends the request, and returns the SDK's raw response or its awaitable."""
+        """A function that sends the request, and returns (or awaits) the SDK's raw response."""
 
     @abstractmethod
     def parse(self, payload: Any) -> Answer: ...

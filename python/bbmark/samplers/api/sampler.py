@@ -35,8 +35,8 @@ _PROBES = {
 }
 _OTHER_MODES = """Choose another mode (mode= in Python, --mode on the command line):
   whole    picks among whole replies: distortion-free, but weak unless many replies are pooled
-  turns    asks for each sentence in a new turn: grows stronger with length, but changes the prompting
-  rewrite  paraphrases a draft, sentence by sentence: grows stronger with length, not distortion-free
+  turns    asks for each sentence in a new turn: grows with length, but changes the prompting
+  rewrite  paraphrases a draft, sentence by sentence: grows with length, not distortion-free
 If you know that it does continue, choose continue, which skips this check."""
 
 
@@ -143,7 +143,8 @@ class ApiSampler(Sampler):
         choices, prefill = await self._caller.draw(order, count), order.query.prefill
         if any(choice.reasoned and not choice.ended and not choice.text for choice in choices):
             raise SamplerError(
-                f"the model spent all {order.query.max_tokens} tokens on hidden reasoning and wrote "
+                f"the model spent all {order.query.max_tokens} tokens on hidden reasoning and "
+                "wrote "
                 "nothing; turn reasoning off, or use whole mode with a larger max_tokens"
             )
         texts = [choice.text for choice in choices if choice.text]

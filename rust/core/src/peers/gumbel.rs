@@ -1,11 +1,11 @@
 //! vLLM's Gumbel watermark, `philox4x32-10-v1`: the sum of -ln(1 - u) under each key.
 
 use super::Windows;
-use crate::lanes::{LANES, Lanes};
 use crate::{Invalid, Kernel, Scorer, require};
 
-const CONTEXT_TAG: u32 = 0x574d_4358;
-const TOKEN_TAG: u32 = 0x574d_544b;
+const TILE: usize = 64;
+const CONTEXT_TAG: u64 = 0x574d_4358;
+const TOKEN_TAG: u64 = 0x574d_544b;
 /// Stands for the tokens before the first.
 const NO_TOKEN: u32 = u32::MAX;
 
@@ -30,52 +30,48 @@ impl Gumbel {
         Ok(Self { kernel, keys, width, distinct })
     }
 
-    /// The total of up to [`LANES`] tokens, each named by the last position of its context.
+    /// 1 - u for each token that has a full context in `padded`, which holds at most a tile of them.
+    /// Each loop over the tokens is plain enough for the compiler to vectorise.
     #[inline(always)]
-    fn total(&self, key: u64, padded: &[u32], lasts: &[u32]) -> f64 {
-        let token = |offset: usize| {
-            let mut lanes = Lanes::default();
-            for (lane, &last) in lanes.0.iter_mut().zip(lasts) {
-                *lane = padded[last as usize + 1 - self.width + offset];
-            }
-            lanes
-        };
-        let (low, high) = (key as u32, (key >> 32) as u32);
-        let mut state = [CONTEXT_TAG, self.width as u32, 0, 0].map(Lanes::splat);
+    fn complements(&self, key: u64, padded: &[u32], complements: &mut [f64; TILE]) {
+        let (low, high, count) = (key, key >> 32, padded.len() - self.width);
+        let start = [CONTEXT_TAG, self.width as u64, 0, 0];
+        let [mut a, mut b, mut c, mut d] = start.map(|word| [word; TILE]);
         for block in (0..self.width).step_by(4) {
-            for (index, word) in state.iter_mut().enumerate() {
-                let is_used = block + index < self.width;
-                *word = *word
-                    ^ if is_used {
-                        token(block + index)
-                    } else {
-                        Lanes::splat(NO_TOKEN - index as u32)
-                    };
+            for (index, words) in [&mut a, &mut b, &mut c, &mut d].into_iter().enumerate() {
+                if block + index < self.width {
+                    for (word, &token) in words.iter_mut().zip(&padded[block + index..]) {
+                        *word ^= u64::from(token);
+                    }
+                } else {
+                    words.iter_mut().for_each(|word| *word ^= u64::from(NO_TOKEN) - index as u64);
+                }
             }
-            state = philox(state, Lanes::splat(low ^ block as u32), high);
+            for at in 0..count.min(TILE) {
+                [a[at], b[at], c[at], d[at]] =
+                    philox([a[at], b[at], c[at], d[at]], low ^ block as u64, high);
+            }
         }
-        let (target, [a, b, c, d]) = (token(self.width), state);
-        let words = philox([target >> 2, a, b, c], d ^ low, high ^ TOKEN_TAG);
-
-        // Sixteen factors of at least 2^-24 cannot underflow, and share one logarithm.
-        let mut product = 1.0;
-        for lane in 0..lasts.len().min(LANES) {
-            let top_bits = words[target.0[lane] as usize % 4].0[lane] >> 8;
-            let uniform = (f64::from(top_bits + 1) / f64::from((1 << 24) + 1)) as f32;
-            product *= 1.0 - f64::from(uniform);
+        for (at, &target) in padded[self.width..].iter().take(TILE).enumerate() {
+            let counter = [u64::from(target >> 2), a[at], b[at], c[at]];
+            [a[at], b[at], c[at], d[at]] = philox(counter, d[at] ^ low, high ^ TOKEN_TAG);
         }
-        -f64::ln(product)
+        for (at, &target) in padded[self.width..].iter().take(TILE).enumerate() {
+            let (even, odd) = if target & 2 == 0 { (a[at], b[at]) } else { (c[at], d[at]) };
+            let top_bits = (if target & 1 == 0 { even } else { odd }) as u32 >> 8;
+            let uniform = f64::from(top_bits as i32 + 1) / f64::from((1 << 24) + 1);
+            complements[at] = 1.0 - f64::from(uniform as f32);
+        }
     }
 }
 
+/// Only the low half of each word means anything. Vector multipliers take their operands so.
 #[inline(always)]
-fn philox([mut a, mut b, mut c, mut d]: [Lanes; 4], mut low: Lanes, mut high: u32) -> [Lanes; 4] {
-    let upper = |factor: u32| move |word: u32| ((u64::from(word) * u64::from(factor)) >> 32) as u32;
-    let (first, second) = (0xd251_1f53, 0xcd9e_8d57);
-    for _ in 0..10 {
-        (a, b, c, d) =
-            (c.map(upper(second)) ^ b ^ low, c * second, a.map(upper(first)) ^ d ^ high, a * first);
-        (low, high) = (low + 0x9e37_79b9, high.wrapping_add(0xbb67_ae85));
+fn philox([mut a, mut b, mut c, mut d]: [u64; 4], low: u64, high: u64) -> [u64; 4] {
+    for round in 0..10 {
+        let (first, second) = ((a & 0xffff_ffff) * 0xd251_1f53, (c & 0xffff_ffff) * 0xcd9e_8d57);
+        let (low, high) = (low.wrapping_add(round * 0x9e37_79b9), high + round * 0xbb67_ae85);
+        (a, b, c, d) = (second >> 32 ^ b ^ low, second, first >> 32 ^ d ^ high, first);
     }
     [a, b, c, d]
 }
@@ -100,10 +96,25 @@ impl Scorer for Gumbel {
             #[inline(always)]
             || {
                 let lasts = windows.lasts(&padded[..padded.len() - 1], self.width, self.distinct);
+                let mut complements = [0.0; TILE];
                 for (&key, total) in self.keys.iter().zip(totals) {
                     *total = 0.0;
-                    for group in lasts.chunks(LANES) {
-                        *total += self.total(key, padded, group);
+                    let token_of = |last: &u32| *last as usize + 1 - self.width;
+                    let mut left = lasts;
+                    while let Some(first) = left.first().map(token_of) {
+                        let end = ids.len().min(first + TILE);
+                        self.complements(key, &padded[first..end + self.width], &mut complements);
+                        let inside;
+                        (inside, left) =
+                            left.split_at(left.partition_point(|last| token_of(last) < end));
+                        // Thirty-two factors of at least 2^-24 cannot underflow, and share one logarithm.
+                        for group in inside.chunks(32) {
+                            *total -= group
+                                .iter()
+                                .map(|last| complements[token_of(last) - first])
+                                .product::<f64>()
+                                .ln();
+                        }
                     }
                 }
                 lasts.len()
