@@ -20,6 +20,8 @@ mod mark;
 pub mod peers;
 mod ragged;
 mod sha256;
+#[cfg(test)]
+mod tests;
 mod words;
 
 pub use batch::{Documents, Scorer, Totals, Workers};

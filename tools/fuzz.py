@@ -1,0 +1,166 @@
+"""Fuzzes what reads untrusted input. Anything but a result or an `InputError` is a finding.
+
+    pip install atheris
+    python tools/fuzz.py TARGET -max_total_time=60    # native, key_file, background or corpus
+
+For `native`, build with `maturin develop`, whose debug build checks for overflow. Findings go in
+`tests/test_fuzz_findings.py`.
+"""
+
+import gzip
+import io
+import json
+import sys
+import tempfile
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import atheris
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+with atheris.instrument_imports(include=["bbmark"]):
+    from bbmark import Background, Detector, InputError, Scheme, scan
+    from bbmark.backend import choose_backend
+    from bbmark.backend.protocol import GreenLists, Transform
+    from bbmark.compat.transformers import WatermarkDetector
+    from bbmark.compat.vllm import DualKeyGumbelWatermarkDetector
+    from bbmark.ragged import Ragged
+
+FOLDER = Path(tempfile.mkdtemp())
+SCHEMES = [Scheme([1]), Scheme([1], unit="ids")]
+SUFFIXES = ["jsonl", "json", "csv", "tsv", "txt", "parquet", "arrow", "other"]
+
+
+def written(name: str, content: bytes) -> Path:
+    (FOLDER / name).write_bytes(content)
+    return FOLDER / name
+
+
+def native(data: bytes) -> None:
+    """Every entry point, against the pure backend."""
+    source = atheris.FuzzedDataProvider(data)
+    key, n, count = (
+        source.ConsumeInt(source.ConsumeIntInRange(1, 60)),
+        source.ConsumeIntInRange(1, 12),
+        source.ConsumeIntInRange(0, 2**20),
+    )
+    transform = Transform(source.PickValueInList(["uniform", "normal", "chi2", "gamma"]), 0.02)
+    total, distinct = source.ConsumeFloatInRange(-1, count + 1), source.ConsumeBool()
+    rest = source.ConsumeBytes(len(data))
+    text = Ragged.of_rows([np.frombuffer(rest, np.uint8)], np.uint8)
+    ids = Ragged.of_rows(np.array_split(np.frombuffer(rest[: len(rest) // 32 * 32], np.uint32), 2))
+    results = []
+    for backend in map(choose_backend, ("native", "pure")):
+        mark = backend.mark(
+            [key], n, transform, Ragged.of_rows([ids.values[:n]]) if len(ids.values) else None
+        )
+        green = backend.green_list(GreenLists(key % 2**64, False, 50, 20, n + 1, distinct))
+        results.append(
+            [
+                *backend.place_words(rest),
+                *mark.totals(text, 2),
+                *mark.totals(ids, 2),
+                *backend.gumbel([key % 2**64], n, distinct).totals(ids, 2),
+                *green.totals(ids, 2),
+                mark.seeds(ids),
+                backend.draws(ids.values),
+                backend.irwin_hall_log_tail(np.array([count]), np.array([total])),
+            ]
+        )
+    for ours, pure in zip(*results, strict=True):
+        np.testing.assert_allclose(ours, pure, rtol=1e-11, atol=1e-9, equal_nan=False)
+
+
+def key_file(data: bytes) -> None:
+    if b"tokenizer" not in data:  # which would look for one on the hub
+        detector = Detector.load(written("key.json", data))
+        assert 0 <= detector.detect([1, 2, 3, 4, 5] if b'"ids"' in data else "a b c").p_value <= 1
+
+
+def background(data: bytes) -> None:
+    assert (
+        Detector(SCHEMES[0], background=Background.load(written("background", data)))
+        .detect("a b")
+        .ngrams
+        <= 2
+    )
+
+
+def corpus(data: bytes) -> None:
+    form, content = int.from_bytes(data[:1]), data[1:]
+    path = written(f"input.{SUFFIXES[form % 8]}", content)
+    summary = scan(
+        path, Detector(SCHEMES[form // 8 % 2], threads=1), output := FOLDER / "out.jsonl"
+    )
+    rows = [json.loads(line) for line in output.read_bytes().splitlines()]
+    assert len(rows) == summary.rows
+    assert all((row["error"] is None) != (row["p_value"] is None) for row in rows)
+    if (
+        path.suffix == ".jsonl"
+        and content.startswith(b'{"')
+        and b"\0" not in content
+        and b"\r" not in content
+    ):
+        assert len(rows) == sum(bool(line.strip()) for line in content.split(b"\n"))
+
+
+def seed_inputs(target: str) -> list[bytes]:
+    if target == "key_file":
+        savers = [
+            Scheme.new(depth=2, groups=2, distribution="gamma", gamma_k=3),
+            DualKeyGumbelWatermarkDetector(1),
+            WatermarkDetector({"vocab_size": 99}, "cpu", {}),
+        ]
+    elif target == "background":
+        savers = [Background.fit(SCHEMES[0], ["a b c d e"] * 2)]
+    elif target == "corpus":
+        records = [
+            {"id": n, "text": 'a "b"\n\u00e9', "ids": [1, 2], "more": [{"x": None}]}
+            for n in range(3)
+        ]
+        table, lines = pa.Table.from_pylist(records), "\n".join(map(json.dumps, records)).encode()
+        pq.write_table(table, parquet := io.BytesIO(), compression=None)
+        with pa.ipc.new_file(arrow := io.BytesIO(), table.schema) as writer:
+            writer.write(table)
+        sheet = b'Title\nid,text,ids\n1,"a ""b""\nc",1 2\r\n2,d,"[3]"\n'
+        files = [
+            lines,
+            json.dumps(records, indent=1).encode(),
+            sheet,
+            sheet.replace(b",", b"\t"),
+            "a b".encode("utf-16"),
+            parquet.getvalue(),
+            arrow.getvalue(),
+            gzip.compress(lines),
+        ]
+        return [bytes([form]) + files[form % 8] for form in range(16)]
+    else:
+        return ["Caf\u00e9 \u6c34 some words ".encode() * 20]
+    for number, saver in enumerate(savers):
+        saver.save(FOLDER / str(number))
+    return [(FOLDER / str(number)).read_bytes() for number in range(len(savers))]
+
+
+def main(target: str, *options: str) -> None:
+    run = {function.__name__: function for function in (native, key_file, background, corpus)}[
+        target
+    ]
+
+    def attempt(data: bytes) -> None:
+        with suppress(InputError):
+            run(data)
+
+    (FOLDER / "seeds").mkdir()
+    for number, content in enumerate(seed_inputs(target)):
+        written(f"seeds/{number}", content)
+    warnings.simplefilter("ignore", UserWarning)
+    warnings.simplefilter("error", RuntimeWarning)
+    atheris.Setup([target, str(FOLDER / "seeds"), *options], attempt)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
