@@ -48,6 +48,8 @@ class WatermarkDetections:
 
 
 class GumbelWatermarkDetector(DropIn[GumbelScheme]):
+    """Tests token ids for the mark of one key."""
+
     _alpha: float | None = None
 
     def __init__(
@@ -116,6 +118,8 @@ class GumbelWatermarkDetector(DropIn[GumbelScheme]):
 
 
 class DualKeyGumbelWatermarkDetector(GumbelWatermarkDetector):
+    """Tests for the two keys that vLLM derives from one. `alpha` is the weight of the second."""
+
     def __init__(
         self,
         key: int,
