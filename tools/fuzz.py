@@ -4,7 +4,7 @@
     python tools/fuzz.py TARGET -max_total_time=60    # native, key_file, background or corpus
 
 For `native`, build with `maturin develop`, whose debug build checks for overflow. Findings go in
-`tests/test_fuzz_findings.py`.
+`tests/corpus/test_damage.py`, or beside the tests of the part at fault.
 """
 
 import gzip

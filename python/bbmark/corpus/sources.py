@@ -214,5 +214,8 @@ class _Prefixed(io.RawIOBase):
         return True
 
     def read(self, size: int = -1) -> bytes:
-        taken, self._prefix = self._prefix[:size], self._prefix[size:]
-        return taken + bytes(self._rest.read(size - len(taken))) if len(taken) < size else taken
+        parts, self._prefix = [self._prefix[:size]], self._prefix[size:]
+        # In chunks, because a damaged Arrow file can ask for any size at all.
+        while (size := size - len(parts[-1])) > 0 and (part := self._rest.read(min(size, CHUNK))):
+            parts.append(part)
+        return b"".join(parts)

@@ -19,17 +19,15 @@ from bbmark.errors import InputError
 # Dictionary encoding hides how large rows really are, so they are also limited in number.
 _ROWS_AT_ONCE = 2048
 _FILE_MAGIC = b"ARROW1\0\0"
+_MAX_PADDING = 64
 
 
 def parquet_shards(source: Source, content: Content, wanted: Wanted) -> Iterator[Shard]:
     """Workers read small row groups themselves; a large one is decoded here, a little at a time."""
     with _seekable(source, content) as file:
         parquet = _parquet(file)
-        fields, total, done = (
-            wanted.resolve(shape_of_type(parquet.schema_arrow)),
-            parquet.metadata.num_rows,
-            0,
-        )
+        fields = wanted.resolve(shape_of_type(parquet.schema_arrow))
+        total, done = parquet.metadata.num_rows, 0
         for group in range(parquet.num_row_groups):
             count, size = _measure(parquet, group, fields)
             reads: Iterable[tuple[Any, int]]
@@ -45,6 +43,7 @@ def parquet_shards(source: Source, content: Content, wanted: Wanted) -> Iterator
             for read, span in reads:
                 done += span
                 yield Shard(read, span, (source.size or 0) * done // max(total, 1))
+        _check_count(done, total)
 
 
 def ipc_shards(content: Content, wanted: Wanted) -> Iterator[Shard]:
@@ -54,18 +53,32 @@ def ipc_shards(content: Content, wanted: Wanted) -> Iterator[Shard]:
         stream.read(max(content.head.find(b"\xff\xff\xff\xff"), len(_FILE_MAGIC)))
     reader = pa.ipc.open_stream(stream)
     fields = wanted.resolve(shape_of_type(reader.schema))
-    for batch in reader:
-        batch.validate()
+    used = [reader.schema.names.index(name) for name in _columns(fields)]
+    for whole in reader:
+        batch = whole.select(used)
+        batch.validate(full=True)  # pyarrow follows a damaged offset out of bounds
         step = _rows_at_once(len(batch), batch.nbytes)
         for start in range(0, len(batch), step):
             # A slice would be pickled with all of its batch.
             part = batch.take(np.arange(start, min(start + step, len(batch))))
             yield Shard(*_holding(part, fields), content.progress)
-    ending = b""
+    _check_ending(stream, is_file=is_file)
+
+
+def _check_ending(stream: Any, *, is_file: bool) -> None:
+    """After the last batch there may be only a file's index, its length and the magic word."""
+    ending, size = b"", 0
     for chunk in iter(lambda: stream.read(CHUNK), b""):
-        ending = (ending + chunk)[-6:]
-    if is_file and ending != b"ARROW1":
+        ending, size = (ending + chunk)[-10:], size + len(chunk)
+    if is_file and not ending.endswith(b"ARROW1"):
         raise InputError("the file is cut short")
+    if size > _MAX_PADDING + is_file * (int.from_bytes(ending[:4], "little") + len(ending)):
+        raise InputError("data follows the end of the stream: it is damaged, or several joined")
+
+
+def _check_count(found: int, promised: int) -> None:
+    if found != promised:
+        raise InputError(f"it is damaged: {found} rows were found where it lists {promised}")
 
 
 def _seekable(source: Source, content: Content) -> Any:
@@ -85,11 +98,12 @@ def _columns(fields: Fields) -> list[str]:
 
 
 def _measure(parquet: Any, group: int, fields: Fields) -> tuple[int, int]:
-    """A row group's rows, and the bytes in the columns that are read."""
-    metadata, prefixes = (
-        parquet.metadata.row_group(group),
-        tuple(f"{name}." for name in _columns(fields)),
-    )
+    """A row group's rows, and a bound on the bytes in the columns that are read."""
+    metadata = parquet.metadata.row_group(group)
+    # Asking about a damaged column makes pyarrow abort, so ask only before refusing rows.
+    if metadata.total_byte_size <= metadata.num_rows * MAX_DOCUMENT_BYTES:
+        return metadata.num_rows, metadata.total_byte_size
+    prefixes = tuple(f"{name}." for name in _columns(fields))
     chunks = map(metadata.column, range(metadata.num_columns))
     return metadata.num_rows, sum(
         c.total_uncompressed_size for c in chunks if f"{c.path_in_schema}.".startswith(prefixes)
@@ -101,8 +115,12 @@ def _rows_at_once(count: int, size: int) -> int:
 
 
 def _batches(parquet: Any, group: int, fields: Fields) -> Iterator[Any]:
-    step = _rows_at_once(*_measure(parquet, group, fields))
-    yield from parquet.iter_batches(step, [group], _columns(fields), use_threads=False)
+    count, size = _measure(parquet, group, fields)
+    step, found = _rows_at_once(count, size), 0
+    for batch in parquet.iter_batches(step, [group], _columns(fields), use_threads=False):
+        found += len(batch)
+        yield batch
+    _check_count(found, count)
 
 
 def _holding(batch: Any, fields: Fields) -> tuple[Any, int]:
