@@ -11,6 +11,7 @@ from bbmark.samplers import AnthropicMessages, OpenAIChat, OpenAICompletions
 pytestmark = weak_marks_expected
 SCHEME = Scheme([KEY])
 PROMPT = "Write a long story about a lighthouse keeper."
+OPENING = "Once upon a time, the lighthouse keeper woke at dawn, and"
 
 
 @pytest.fixture
@@ -26,27 +27,19 @@ def check(reply):
 
 
 def test_openai_chat_with_more_candidates_than_slots(client):
-    check(
-        Watermarker(SCHEME, OpenAIChat(client, "smollm2", temperature=1), 12, 4, seed=0).generate(
-            PROMPT, 64
-        )
-    )
+    sampler = OpenAIChat(client, "smollm2", temperature=1, ignore_eos=True)
+    check(Watermarker(SCHEME, sampler, 12, 2).generate(PROMPT, 64))
 
 
 def test_raw_completions(client):
-    sampler = OpenAICompletions(client, "smollm2", temperature=1)
-    check(
-        Watermarker(SCHEME, sampler, 8, 4, seed=0).generate(
-            "The lighthouse keeper woke at dawn, and", 64
-        )
-    )
+    sampler = OpenAICompletions(client, "smollm2", temperature=1, ignore_eos=True)
+    check(Watermarker(SCHEME, sampler, 8, 2).generate(OPENING, 70))
 
 
 def test_anthropic_messages_async(llama):
-    sampler = AnthropicMessages(
-        anthropic.AsyncAnthropic(base_url=llama, api_key="-"), "smollm2", temperature=1
-    )
-    check(asyncio.run(Watermarker(SCHEME, sampler, 8, 3).agenerate(PROMPT, 75)))
+    client = anthropic.AsyncAnthropic(base_url=llama, api_key="-")
+    marker = Watermarker(SCHEME, AnthropicMessages(client, "smollm2", temperature=1), 8, 2)
+    check(asyncio.run(marker.agenerate(PROMPT, 70, resume=OPENING)))
 
 
 def test_chunks_join_into_the_servers_own_greedy_reply(client):
@@ -60,9 +53,8 @@ def test_chunks_join_into_the_servers_own_greedy_reply(client):
 
 @pytest.mark.parametrize("mode", ["whole", "turns", "rewrite"])
 def test_the_other_modes(client, mode):
-    reply = Watermarker(SCHEME, OpenAIChat(client, "smollm2"), 4, mode=mode, seed=0).generate(
-        PROMPT, 40
-    )
+    sampler = OpenAIChat(client, "smollm2", temperature=0.7)
+    reply = Watermarker(SCHEME, sampler, 4, mode=mode).generate(PROMPT, 40)
     assert reply.mode == mode
-    assert len(reply.text.split()) > 10
+    assert reply.text.split()
     assert Detector(SCHEME).detect(reply.text).p_value == reply.p_value

@@ -4,16 +4,17 @@ from servers import proxy
 import bbmark
 
 OURS, THEIRS = bbmark.Scheme([1]), bbmark.Scheme([2])
+NEVER_ENDING = {"0": -100, "2": -100}
 CHAT = {
     "model": "smollm2",
     "messages": [{"role": "user", "content": "Write a long story about a fox."}],
     "temperature": 1,
-    "seed": 0,
+    "logit_bias": NEVER_ENDING,
 }
 
 
 def test_the_official_client_works_unchanged(llama, tmp_path):
-    with proxy(OURS, tmp_path, llama, "-k", 4) as (url, _):
+    with proxy(OURS, tmp_path, llama, "-k", 2) as (url, _):
         client = openai.OpenAI(base_url=f"{url}/v1", api_key="-")
         chat = "".join(
             chunk.choices[0].delta.content
@@ -24,7 +25,7 @@ def test_the_official_client_works_unchanged(llama, tmp_path):
             prompt="The fox woke at dawn, and",
             max_tokens=64,
             temperature=1,
-            seed=0,
+            logit_bias=NEVER_ENDING,
         )
         greedy = client.chat.completions.create(**CHAT | {"temperature": 0}, max_tokens=8)
         assert client.models.list().data
@@ -35,8 +36,8 @@ def test_the_official_client_works_unchanged(llama, tmp_path):
 
 def test_a_chain_of_two_providers(llama, tmp_path):
     with (
-        proxy(THEIRS, tmp_path, llama, "-m", 4, "-k", 3) as (inner, _),
-        proxy(OURS, tmp_path, inner, "-m", 4, "-k", 3) as (outer, _),
+        proxy(THEIRS, tmp_path, llama, "-m", 4, "-k", 2) as (inner, _),
+        proxy(OURS, tmp_path, inner, "-m", 4, "-k", 2) as (outer, _),
     ):
         reply = openai.OpenAI(base_url=f"{outer}/v1", api_key="-").chat.completions.create(
             **CHAT, max_tokens=150

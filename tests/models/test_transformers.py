@@ -146,12 +146,16 @@ def test_white_box_acts_after_temperature_and_top_p(smollm):
     assert stats.chisquare([seen[token] for token in allowed.tolist()], expected).pvalue > 0.001
 
 
-def test_white_box_refuses_beams_and_hides_its_key(smollm):
+def test_white_box_refuses_assisted_decoding_and_hides_its_key(smollm):
     model, tokenizer = smollm
     config = WatermarkingConfig(scheme_of("words"), tokenizer)
     with pytest.raises(InputError, match="plain sampling"):
         model.generate(
-            **chat(tokenizer, ["Hi"]), num_beams=3, max_new_tokens=8, watermarking_config=config
+            **chat(tokenizer, ["Hi"]),
+            do_sample=True,
+            prompt_lookup_num_tokens=3,
+            max_new_tokens=8,
+            watermarking_config=config,
         )
     assert str(KEY)[:12] not in repr(
         copy.deepcopy(transformers.GenerationConfig(watermarking_config=config))

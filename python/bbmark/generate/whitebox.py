@@ -3,6 +3,7 @@
 With the next-token distribution in hand, a thousand candidates cost no extra pass of the model.
 """
 
+from dataclasses import dataclass
 from random import Random
 from typing import Any, Self
 
@@ -13,6 +14,8 @@ from bbmark.samplers.decoding import Decoder
 from bbmark.scheme import Scheme
 
 
+# transformers prints and saves a config through `to_dict` only if it is a dataclass.
+@dataclass(init=False, repr=False, eq=False)
 class WatermarkingConfig:
     """For `model.generate(..., do_sample=True, watermarking_config=this)`.
 
