@@ -36,12 +36,10 @@ def p_values(scheme: Scheme, texts: list[str], with_background: bool) -> np.ndar
 
 def orders(count: int, words: list[str]) -> list[str]:
     return [
-        f"Dear {RNG.choice(words)} {RNG.choice(words)}, thank you for order {RNG.randrange(10**6)} "
-        "of "
-        f"{RNG.randint(1, 28)} May. Your {RNG.randint(1, 9)} items, worth {RNG.randint(5, 500)} "
-        "dollars, have left our "
-        f"store in {RNG.choice(words)} and should reach you within {RNG.randint(2, 6)} working "
-        "days."
+        f"Dear {RNG.choice(words)} {RNG.choice(words)}, thank you for order "
+        f"{RNG.randrange(10**6)} of {RNG.randint(1, 28)} May. Your {RNG.randint(1, 9)} items, "
+        f"worth {RNG.randint(5, 500)} dollars, have left our store in {RNG.choice(words)} "
+        f"and should reach you within {RNG.randint(2, 6)} working days."
         for _ in range(count)
     ]
 
@@ -51,17 +49,11 @@ def calibration(corpora: dict[str, list[str]]) -> None:
     scheme = key_set(1000)
     for name, texts in corpora.items():
         for with_background in False, True:
-            shares = [
-                (p <= level).mean(axis=0)
-                for p in [p_values(scheme, texts, with_background)]
-                for level in LEVELS
-            ]
+            by_key = p_values(scheme, texts, with_background)
+            shares = [(by_key <= level).mean(axis=0) for level in LEVELS]
             cells = [f"{share.mean():.1e} / {share[:100].max():.1e}" for share in shares]
-            print(
-                f"| {name} ({len(texts):,}){', background' * with_background} | "
-                f"{' | '.join(cells)} |",
-                flush=True,
-            )
+            label = f"{name} ({len(texts):,}){', background' * with_background}"
+            print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
 
 def spans(prose: list[str]) -> None:
@@ -75,11 +67,8 @@ def spans(prose: list[str]) -> None:
         hits = 0
         for _ in range(200):
             scheme, before = key_set(1), filler(count := RNG.randrange(9900)) + " "
-            marked = (
-                Watermarker(scheme, toy_model(), m, k, RNG.getrandbits(32), alpha=0.999)
-                .generate("", 100)
-                .text
-            )
+            marker = Watermarker(scheme, toy_model(), m, k, RNG.getrandbits(32), alpha=0.999)
+            marked = marker.generate("", 100).text
             start, end = len(before), len(before + marked)
             found = Detector(scheme).locate(f"{before}{marked} {filler(9900 - count)}")
             hits += any(
@@ -87,11 +76,7 @@ def spans(prose: list[str]) -> None:
                 >= 0.7 * (max(s.end, end) - min(s.start, start))
                 for s in found
             )
-        print(
-            f"100 words marked with m = {m}, k = {k} in 10,000: found with overlap 0.7 in {hits} "
-            "of 200",
-            flush=True,
-        )
+        print(f"100 words in 10,000, m = {m}, k = {k}: {hits} of 200 found with overlap 0.7")
     false = sum(bool(Detector(key_set(1), alpha=0.05).locate(filler(10_000))) for _ in range(1000))
     print(f"unmarked, alpha 0.05: {false} of 1,000 documents yield a span")
 
@@ -101,7 +86,6 @@ if __name__ == "__main__":
         name: field_of(Path(sys.argv[1], f"{name}.jsonl"))
         for name in ("prose", "templated", "multilingual")
     }
-    calibration(
-        data | {"one template": orders(10_000, sorted(set(" ".join(data["prose"][:50]).split())))}
-    )
+    names = sorted(set(" ".join(data["prose"][:50]).split()))
+    calibration(data | {"one template": orders(10_000, names)})
     spans(data["prose"])

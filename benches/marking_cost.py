@@ -12,11 +12,9 @@ from servers import models_folder
 import bbmark
 from bbmark.samplers import Transformers
 
-PROMPT, TOKENS, SETTINGS = (
-    "Write a story about a lighthouse.",
-    200,
-    {"temperature": 0.7, "min_new_tokens": 200},
-)
+PROMPT = "Write a story about a lighthouse."
+TOKENS = 200
+SETTINGS = {"temperature": 0.7, "min_new_tokens": 200}
 
 
 class Timed:
@@ -63,10 +61,7 @@ def main() -> None:
         (generate(8), best_seconds(lambda: marker.generate(PROMPT, TOKENS), 1)) for _ in range(2)
     ]
     plain, marked = map(min, zip(*pairs, strict=True))
-    print(
-        f"black-box, m = 8, k = 10: {marked:.1f} s, {marked / plain:.2f} times a plain generate of "
-        "8"
-    )
+    print(f"black-box, m = 8, k = 10: {marked / plain:.2f} times a plain generate of 8")
 
     for unit, rows, top_k in (
         ("words", 1, 50),

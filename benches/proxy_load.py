@@ -44,15 +44,13 @@ async def one_stream(client: openai.AsyncOpenAI, tag: str) -> tuple[str, float]:
 async def load(url: str, pid: int, scheme: Scheme) -> None:
     client = openai.AsyncOpenAI(base_url=f"{url}/v1", api_key="-", max_retries=0)
     for number, streams in enumerate([1, 1, *[100] * ROUNDS]):
-        texts, added = zip(
-            *await asyncio.gather(*(one_stream(client, f"r{number}s{n}") for n in range(streams))),
-            strict=True,
-        )
+        running = (one_stream(client, f"r{number}s{stream}") for stream in range(streams))
+        texts, added = zip(*await asyncio.gather(*running), strict=True)
         print(
-            f"{streams:3} streams: {1e3 * statistics.median(added):5.1f} ms added a step (worst "
-            f"{1e3 * max(added):.1f}), "
-            f"{Detector(scheme).detect_batch(texts).watermarked.sum()} detected, proxy "
-            f"{resident_megabytes(pid):.1f} MB"
+            f"{streams:3} streams: {1e3 * statistics.median(added):5.1f} ms added a step "
+            f"(worst {1e3 * max(added):.1f}), "
+            f"{Detector(scheme).detect_batch(texts).watermarked.sum()} detected, "
+            f"proxy {resident_megabytes(pid):.1f} MB"
         )
 
 

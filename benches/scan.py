@@ -23,10 +23,8 @@ DOCUMENTS = 10**6
 def main(prose: str, tokenizer: str) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        lines, table = (
-            Path(prose).read_bytes().splitlines(keepends=True),
-            pyarrow.json.read_json(prose),
-        )
+        lines = Path(prose).read_bytes().splitlines(keepends=True)
+        table = pyarrow.json.read_json(prose)
         for name, count in ("all.jsonl", DOCUMENTS), ("some.jsonl", DOCUMENTS // 50):
             with (folder / name).open("wb") as file:
                 file.writelines(lines[number % len(lines)] for number in range(count))
@@ -52,8 +50,8 @@ def main(prose: str, tokenizer: str) -> None:
             ngrams = read(folder / output)["ngrams"]
             print(
                 f"{len(names)} x {names[0]}, {key}: {len(ngrams):,} documents in {seconds:.1f} s, "
-                f"{pc.sum(ngrams).as_py() / seconds / baseline:.0f} times the oracle, peak "
-                f"{peak:.0f} MB; "
+                f"{pc.sum(ngrams).as_py() / seconds / baseline:.0f} times the oracle, "
+                f"peak {peak:.0f} MB; "
                 f"a billion would take {1e9 / len(ngrams) * seconds / 3600:.1f} hours",
                 flush=True,
             )

@@ -25,9 +25,7 @@ def blocks(page):
 
 
 def pages_with_examples(*, needing_model):
-    return [
-        page for page in PAGES if blocks(page) and (MODEL in str(blocks(page))) == needing_model
-    ]
+    return [p for p in PAGES if blocks(p) and (MODEL in str(blocks(p))) == needing_model]
 
 
 def run_page(page, server, model=MODEL):

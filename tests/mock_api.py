@@ -99,10 +99,8 @@ class Handler(BaseHTTPRequestHandler):
         )
 
     def do_POST(self):
-        server, request = (
-            self.server,
-            json.loads(self.rfile.read(int(self.headers["content-length"]))),
-        )
+        server = self.server
+        request = json.loads(self.rfile.read(int(self.headers["content-length"])))
         with server.lock:
             server.requests.append(request)
             server.active += 1

@@ -30,14 +30,16 @@ LAYERS = [
     {"__init__", "__main__"},
 ]
 PUBLIC = {
-    "bbmark": "ArrowScorer Background BbmarkError Detection Detections Detector GenerationError "
-    "InputError LikelihoodRatio Reply SamplerError ScanSummary Scheme Span Watermarker "
-    "WatermarkingConfig WeakMarkWarning combine_p_values scan",
-    "bbmark.samplers": "AnthropicMessages Candidate OpenAIChat OpenAICompletions Request Sampler Transformers",
-    "bbmark.compat.paper": "TokenIds calc_prn detect detect_recursive int_hash score_seqs watermark "
-    "watermark_recursive watermark_recursive_single watermark_single",
+    "bbmark": """ArrowScorer Background BbmarkError Detection Detections Detector GenerationError
+        InputError LikelihoodRatio Reply SamplerError ScanSummary Scheme Span Watermarker
+        WatermarkingConfig WeakMarkWarning combine_p_values scan""",
+    "bbmark.samplers": """AnthropicMessages Candidate OpenAIChat OpenAICompletions Request Sampler
+        Transformers""",
+    "bbmark.compat.paper": """TokenIds calc_prn detect detect_recursive int_hash score_seqs
+        watermark watermark_recursive watermark_recursive_single watermark_single""",
     "bbmark.compat.transformers": "WatermarkDetector WatermarkDetectorOutput",
-    "bbmark.compat.vllm": "DualKeyGumbelWatermarkDetector GumbelWatermarkDetector WatermarkDetection WatermarkDetections",
+    "bbmark.compat.vllm": """DualKeyGumbelWatermarkDetector GumbelWatermarkDetector
+        WatermarkDetection WatermarkDetections""",
 }
 METHODS = {
     "ArrowScorer": "schema",
@@ -45,7 +47,8 @@ METHODS = {
     "Detector": "alpha backend detect detect_batch detect_pooled load locate",
     "LikelihoodRatio": "error_rates log_ratios threshold",
     "Scheme": "depth distribution keys load new ngram rotated save unit",
-    "Watermarker": "agenerate asample distortion_free generate generate_batch mode rewrite sample sample_batch stream",
+    "Watermarker": """agenerate asample distortion_free generate generate_batch mode rewrite sample
+        sample_batch stream""",
 }
 
 
@@ -81,9 +84,8 @@ def test_the_exported_names_are_the_promised_ones(name):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_the_methods_are_the_promised_ones(name):
-    assert [method for method in dir(getattr(bbmark, name)) if method[0] != "_"] == METHODS[
-        name
-    ].split()
+    public = [method for method in dir(getattr(bbmark, name)) if method[0] != "_"]
+    assert public == METHODS[name].split()
 
 
 def test_detecting_loads_nothing_heavy():

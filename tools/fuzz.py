@@ -42,11 +42,9 @@ def written(name: str, content: bytes) -> Path:
 def native(data: bytes) -> None:
     """Every entry point, against the pure backend."""
     source = atheris.FuzzedDataProvider(data)
-    key, n, count = (
-        source.ConsumeInt(source.ConsumeIntInRange(1, 60)),
-        source.ConsumeIntInRange(1, 12),
-        source.ConsumeIntInRange(0, 2**20),
-    )
+    key = source.ConsumeInt(source.ConsumeIntInRange(1, 60))
+    n = source.ConsumeIntInRange(1, 12)
+    count = source.ConsumeIntInRange(0, 2**20)
     transform = Transform(source.PickValueInList(["uniform", "normal", "chi2", "gamma"]), 0.02)
     total, distinct = source.ConsumeFloatInRange(-1, count + 1), source.ConsumeBool()
     rest = source.ConsumeBytes(len(data))

@@ -2,11 +2,9 @@ import json
 import stat
 
 import pytest
-from helpers import DATA, KEY
+from helpers import KEY
 
 from bbmark import Detector, InputError, Scheme, Watermarker, WeakMarkWarning
-
-FROZEN = json.loads((DATA / "frozen" / "texts.json").read_text(encoding="utf-8"))
 
 
 def test_new_keys_fill_one_block_and_differ():

@@ -93,10 +93,8 @@ def test_nested_fields(scan, name, write):
     ("name", "write"), [("a.jsonl", as_jsonl), ("a.parquet", as_parquet), ("a.csv", as_csv)]
 )
 def test_token_ids(scan, name, write):
-    scheme, lists = (
-        Scheme([KEY], unit="ids"),
-        [[1, 2, 3], [-100, 5], [], [2**32], [4, None], [2**32 - 1]],
-    )
+    scheme = Scheme([KEY], unit="ids")
+    lists = [[1, 2, 3], [-100, 5], [], [2**32], [4, None], [2**32 - 1]]
     rows = scan(name, write([{"n": 1, "input_ids": ids} for ids in lists]), scheme)
     assert [row["error"] is None for row in rows] == [True, False, True, False, False, True]
     assert [row["p_value"] for row in rows if not row["error"]] == [

@@ -157,10 +157,8 @@ def test_resuming_refuses_a_change(folder, inputs, monkeypatch):
 def test_the_command_resumes_after(folder, disaster):
     line = json.dumps({"text": "one two three", "padding": "x" * 8000}) + "\n"
     (folder / "a.jsonl").write_text(line * 6000)
-    command, journal = (
-        ["scan", "a.jsonl", "--key", "key.json", "--threads", 1, "-o"],
-        folder / "out.parquet.unfinished",
-    )
+    command = ["scan", "a.jsonl", "--key", "key.json", "--threads", 1, "-o"]
+    journal = folder / "out.parquet.unfinished"
     run_cli(*command, "whole.parquet")
     if disaster == "full disk":
         limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))  # noqa: E731

@@ -149,11 +149,9 @@ def test_alignment_matches_the_plain_recurrence():
 
 def test_resampled_figures_match_scikit_learn():
     rng = np.random.default_rng(0)
-    marked, unmarked, weights = (
-        rng.normal(2, size=(20, 3)),
-        rng.normal(size=(20, 3, 9)),
-        rng.integers(3, size=20),
-    )
+    marked = rng.normal(2, size=(20, 3))
+    unmarked = rng.normal(size=(20, 3, 9))
+    weights = rng.integers(3, size=20)
     scores = np.append(np.repeat(marked, weights, axis=0), np.repeat(unmarked, weights, axis=0))
     labels = np.arange(len(scores)) < 3 * weights.sum()
     auc, pauc, _ = metrics.weighted_detection(marked, unmarked, weights[None])[:, 0]

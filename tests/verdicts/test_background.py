@@ -54,10 +54,8 @@ def test_common_ngrams_survive_a_full_table():
 
 
 def test_a_template_does_not_make_a_key_unlucky(backend):
-    scheme, tested = (
-        Scheme(range(100 if backend.name == "native" else 10), depth=1),
-        records(3000, 1),
-    )
+    scheme = Scheme(range(100 if backend.name == "native" else 10), depth=1)
+    tested = records(3000, 1)
     background = Background.fit(scheme, records(3000, 0))
     worst = [
         (Detector(scheme, background=b).detect_batch(tested).key_p_values <= 0.01)
@@ -92,10 +90,8 @@ def test_the_commands(tmp_path):
     scheme.save(tmp_path / "key.json")
     (tmp_path / "a.json").write_text(json.dumps(records(100, 0)))
     run_cli("background", "a.json", "--key", "key.json", "-o", "common", cwd=tmp_path)
-    text, options = (
-        records(1, 5)[0] + marked_text(scheme),
-        ["--key", "key.json", "--background", "common"],
-    )
+    text = records(1, 5)[0] + marked_text(scheme)
+    options = ["--key", "key.json", "--background", "common"]
     expected = Detector(scheme, background=Background.fit(scheme, records(100, 0))).detect(text)
     assert expected.watermarked
     assert expected.ngrams < Detector(scheme).detect(text).ngrams

@@ -17,10 +17,8 @@ def overlap(span, start, end):
 def test_a_hundred_words_are_found_in_ten_thousand():
     hits = 0
     for seed in range(20):
-        before, marked = (
-            "🙂 ﬁ " + babble(490 * seed, seed) + "\n",
-            marked_text(SCHEME, seed=100 + seed),
-        )
+        before = "🙂 ﬁ " + babble(490 * seed, seed) + "\n"
+        marked = marked_text(SCHEME, seed=100 + seed)
         spans = Detector(SCHEME).locate(
             f"{before}{marked} {babble(9900 - 490 * seed, -seed - 999)}"
         )

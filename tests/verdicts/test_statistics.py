@@ -94,10 +94,8 @@ def test_the_gamma_ratio_is_the_ratio_of_densities():
 
 @pytest.mark.parametrize(("m", "replies", "detected"), [(64, 150, 0.999), (8, 400, 0.333)])
 def test_the_papers_error_rates_by_simulation(backend, m, replies, detected):
-    scheme, rng = (
-        Scheme([KEY], unit="ids", distribution="gamma", gamma_k=50),
-        np.random.default_rng(0),
-    )
+    scheme = Scheme([KEY], unit="ids", distribution="gamma", gamma_k=50)
+    rng = np.random.default_rng(0)
     ratio = LikelihoodRatio(scheme, m)
     threshold = ratio.threshold(100, 0.01)
     assert ratio.error_rates(100, threshold) == pytest.approx((0.01, 1 - detected), abs=0.0005)
@@ -198,10 +196,8 @@ def test_pooling_counts_each_ngram_once():
 
 
 def test_pooling_finds_whole_reply_marks():
-    detector, marker = (
-        Detector(Scheme([KEY])),
-        Watermarker(Scheme([KEY]), babbler(), mode="whole", seed=0),
-    )
+    detector = Detector(Scheme([KEY]))
+    marker = Watermarker(Scheme([KEY]), babbler(), mode="whole", seed=0)
     texts = [marker.generate("", 30).text for _ in range(20)]
     assert detector.detect_batch(texts).watermarked.sum() < 3
     assert detector.detect_pooled(texts).log10_p < -6

@@ -1,4 +1,4 @@
-"""`bbmark keygen` and `bbmark rotate`."""
+"""`bbmark keygen`, `bbmark rotate` and `bbmark import-key`."""
 
 import json
 from typing import Any

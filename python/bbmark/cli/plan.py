@@ -98,9 +98,8 @@ def plan(
     click.echo("   m    k  detected    calls  input tokens  output tokens  cost in plain replies")
     for m, k, rate, calls, read, written, cost in options[:_SHOWN]:
         click.echo(f"{m:4} {k:4} {rate:9.1%} {calls:8,} {read:13,} {written:14,} {cost:22.1f}")
+    ideal, auc = bounds.values()
     click.echo(
-        "\nRates are simulated. By the paper's theorems, the first row would reach "
-        f"{bounds['gamma_detection_rate']:.1%} with\n"
-        f"unlimited entropy, and its m gives an AUC of at least {bounds['auc_at_k_1']:.1%} at k = "
-        "1."
+        f"\nRates are simulated. By the paper's theorems, the first row would reach {ideal:.1%}\n"
+        f"with unlimited entropy, and its m gives an AUC of at least {auc:.1%} at k = 1."
     )

@@ -50,10 +50,8 @@ def scan(inputs: tuple[str, ...], output: str | None, quiet: bool, **settings: A
     summary = bbmark.scan(inputs, detector, output, progress=not quiet, **settings)
 
     seconds, scored = time.perf_counter() - started, summary.rows - summary.errors
-    note(
-        f"Scanned {scored:,} {'groups' if settings['group_by'] else 'documents'} in {seconds:.1f} "
-        "s."
-    )
+    kind = "groups" if settings["group_by"] else "documents"
+    note(f"Scanned {scored:,} {kind} in {seconds:.1f} s.")
     note(
         f"Flagged {summary.flagged:,} at p <= {summary.threshold:.3g}; "
         f"{summary.expected_by_chance:,.2f} would be by chance if none were marked."

@@ -12,18 +12,9 @@ FieldPath: TypeAlias = tuple[str | int, ...]
 Shape: TypeAlias = Any
 
 _TEXT_NAMES = (
-    *(
-        "text",
-        "content",
-        "body",
-        "document",
-        "completion",
-        "response",
-        "output",
-        "reply",
-        "message",
-    ),
-    *("generated_text", "message.content", "choices.0.message.content", "choices.0.text"),
+    *("text", "content", "body", "document", "completion", "response", "output", "reply"),
+    *("message", "generated_text", "message.content"),
+    *("choices.0.message.content", "choices.0.text"),
 )
 _ID_LIST_NAMES = ("token_ids", "input_ids", "ids", "tokens")
 _MAX_DEPTH = 8

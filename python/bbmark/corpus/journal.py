@@ -81,11 +81,9 @@ class Journal:
         self._end += len(data)
 
     def _records(self) -> Iterator[tuple[Cursor, bytes, int]]:
-        at, size, fixed = (
-            self._start,
-            os.fstat(self._file.fileno()).st_size,
-            _HEADER.size + _CHECKSUM.size,
-        )
+        at = self._start
+        size = os.fstat(self._file.fileno()).st_size
+        fixed = _HEADER.size + _CHECKSUM.size
         while at + fixed <= size:
             self._file.seek(at)
             header, checksum = self._file.read(_HEADER.size), self._file.read(_CHECKSUM.size)
@@ -129,6 +127,6 @@ def _check(heading: bytes, identity: dict[str, str]) -> None:
         raise InputError("cannot resume: the unfinished scan is damaged, or from a newer bbmark")
     if changed := [name for name, digest in identity.items() if stored.get(name) != digest]:
         raise InputError(
-            f"cannot resume: the {' and the '.join(changed)} changed; without --resume, the scan "
-            "starts over"
+            f"cannot resume: the {' and the '.join(changed)} changed; "
+            "without --resume, the scan starts over"
         )

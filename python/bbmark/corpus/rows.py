@@ -13,6 +13,7 @@ from bbmark.ragged import Flags, Ints
 from bbmark.units.documents import MAX_ID
 
 NOT_IDS = f"not a list of ids (integers from 0 to {MAX_ID})"
+_WRITTEN_IDS = r"^\s*\[?\s*(\d{1,10}([\s,]+\d{1,10})*)?\s*\]?\s*$"
 
 
 class Shard(NamedTuple):
@@ -133,14 +134,7 @@ def checked_documents(rows: pa.Table, *, takes_text: bool, takes_ids: bool) -> t
         documents = documents.cast(pa.large_binary()).view(pa.large_string())
         refuse(_invalid_utf8(documents), NOT_UTF8)
         if not takes_text:
-            refuse(
-                ~flags(
-                    pc.match_substring_regex(
-                        documents, r"^\s*\[?\s*(\d{1,10}([\s,]+\d{1,10})*)?\s*\]?\s*$"
-                    )
-                ),
-                NOT_IDS,
-            )
+            refuse(~flags(pc.match_substring_regex(documents, _WRITTEN_IDS)), NOT_IDS)
             documents = _parse_ids(pc.if_else(errors.is_null(), documents, ""))
     elif not (
         takes_ids
@@ -159,9 +153,9 @@ def checked_documents(rows: pa.Table, *, takes_text: bool, takes_ids: bool) -> t
         ids = pc.fill_null(documents.values.cast(pa.int64(), safe=False), -1).to_numpy()
         wrong = np.flatnonzero((ids < 0) | (ids > MAX_ID))
         refuse(np.diff(np.searchsorted(wrong, documents.offsets.to_numpy())) > 0, NOT_IDS)
-    return (
-        documents if errors.null_count == len(errors) else documents.filter(errors.is_null())
-    ), errors
+    if errors.null_count < len(errors):
+        documents = documents.filter(errors.is_null())
+    return documents, errors
 
 
 def _invalid_utf8(texts: Any) -> Any:

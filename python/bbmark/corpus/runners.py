@@ -48,8 +48,7 @@ def cluster_runner(job: Job, address: str) -> Iterator[Runner]:
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
     with client:
-        # A task rather than scattered data, so that the scheduler can make it again for new
-        # workers.
+        # A task, not scattered data, so that the scheduler can make it again for new workers.
         shared = client.submit(_Opaque.open, _Opaque(job), pure=False)
 
         def submit(source: str, shard: Shard) -> Any:

@@ -107,7 +107,5 @@ class LikelihoodRatio:
         marked, unmarked = self._values(best.ravel()), self._values(rng.random(best.size))
         # Past the samples the estimates mean nothing, so the curve is flat there.
         grid = np.quantile(np.append(marked, unmarked), np.linspace(0.002, 0.998, 256))
-        log_ratios = stats.gaussian_kde(marked).logpdf(grid) - stats.gaussian_kde(unmarked).logpdf(
-            grid
-        )
-        return grid, log_ratios.clip(-10, 10)
+        log_f1, log_f0 = (stats.gaussian_kde(values).logpdf(grid) for values in (marked, unmarked))
+        return grid, (log_f1 - log_f0).clip(-10, 10)

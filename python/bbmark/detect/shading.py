@@ -43,10 +43,8 @@ def _shades(profile: Profile, group: int, characters: int) -> np.ndarray:
     draws, starts = profile.draws[group], profile.placed.starts
     sums = np.append(0, (draws - 0.5).sum(axis=0).cumsum())
     at = np.arange(draws.shape[1])
-    low, high = (
-        (at - _NEIGHBOURHOOD // 2).clip(min=0),
-        (at + _NEIGHBOURHOOD // 2 + 1).clip(max=len(at)),
-    )
+    low = (at - _NEIGHBOURHOOD // 2).clip(min=0)
+    high = (at + _NEIGHBOURHOOD // 2 + 1).clip(max=len(at))
     z_scores = (sums[high] - sums[low]) / np.sqrt((high - low) * len(draws) / 12)
     by_unit = np.zeros(len(starts) + 1, np.int8)
     by_unit[profile.places + 1] = np.digitize(z_scores, SHADES)

@@ -81,9 +81,8 @@ def _significant_windows(
     for block, sizes in levels:
         blocks = distribution.join.reduceat(values, np.arange(0, length, block))
         starts = np.concatenate([np.arange(len(blocks) - size + 1) * block for size in sizes])
-        ends = np.concatenate([np.arange(size, len(blocks) + 1) * block for size in sizes]).clip(
-            max=length
-        )
+        ends = np.concatenate([np.arange(size, len(blocks) + 1) * block for size in sizes])
+        ends = ends.clip(max=length)
         views = (np.lib.stride_tricks.sliding_window_view(blocks, size) for size in sizes)
         totals = np.concatenate([distribution.join.reduce(view, axis=1) for view in views])
         log_p = distribution.log_tail((ends - starts) * depth, totals, backend)

@@ -191,10 +191,8 @@ class Evaluation:
         return figures
 
     def _attacks(self, method: Method) -> dict[str, Any]:
-        texts, unmarked = (
-            self._texts(method.generator),
-            self._negative_scores(method.detector, Unmarked()),
-        )
+        texts = self._texts(method.generator)
+        unmarked = self._negative_scores(method.detector, Unmarked())
         figures = {
             name: metrics.detection(self._scores(method, texts, attack), unmarked)
             for name, attack in ATTACKS.items()

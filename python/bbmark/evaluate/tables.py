@@ -37,17 +37,14 @@ def _at(*path: Any, show: Callable[[Any], str] = interval) -> Callable[[Row], st
 
 def markdown(results: Row) -> str:
     everything = results["rows"]
-    marked, names = (
-        [row for row in everything if "pooled" in row],
-        {"auc": "AUC", "pauc": "pAUC", "tpr": "TPR"},
-    )
+    marked = [row for row in everything if "pooled" in row]
+    names = {"auc": "AUC", "pauc": "pAUC", "tpr": "TPR"}
     first = marked[0]
     sections = [
-        f"# Evaluation\n\nModel: `{results['model'].replace('`', '')}`. {results['prompts']} "
-        "prompts, each with its own key. "
-        "Figures are in percent, with 95% bootstrap intervals over prompts or \u00b1 one standard "
-        "error. "
-        "pAUC is standardised, and it and TPR are at 1% false positives.\n",
+        f"# Evaluation\n\nModel: `{results['model'].replace('`', '')}`. "
+        f"{results['prompts']} prompts, each with its own key. Figures are in percent, with 95% "
+        "bootstrap intervals over prompts or \u00b1 one standard error. pAUC is standardised, "
+        "and it and TPR are at 1% false positives.\n",
         _section(
             "Detection",
             f"Lengths {results['lengths']} pooled; against sampled, then greedy, unmarked replies.",
@@ -79,8 +76,7 @@ def markdown(results: Row) -> str:
         _section(
             "Distortion",
             "Diversity is between two replies to one prompt under one key. KS is the p-value of "
-            "the test "
-            "that candidates' scores are uniform: over keys, then under one key.",
+            "the test that candidates' scores are uniform: over keys, then under one key.",
             everything,
             {
                 "Perplexity": _at("perplexity", show=lambda figure: with_error(figure, 2)),

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 from bbmark.proxy.settings import Settings
 from bbmark.proxy.wire import Rejection
 
-# Only what is listed reaches upstream: an unknown field could pick another server or raise the
-# cost.
+# Only these reach upstream: an unknown field could pick another server or raise the cost.
 _FORWARDED = {
     *("temperature", "top_p", "top_k", "min_p", "typical_p", "logit_bias", "frequency_penalty"),
     *("presence_penalty", "repetition_penalty", "repeat_penalty", "reasoning_effort", "thinking"),

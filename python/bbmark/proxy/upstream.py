@@ -80,9 +80,7 @@ class Upstream:
         try:
             async with self._root._gate.slots(), call() as response:
                 yield response
-        except (
-            Exception
-        ) as error:  # the SDK's errors, its HTTP library's, and a body that is not JSON
+        except Exception as error:  # the SDK's, its HTTP library's, or a body that is not JSON
             raise wire.Rejection.of_failure(
                 api_error(error), forwards_key=self._settings.forwards_key
             ) from None

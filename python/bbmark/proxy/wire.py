@@ -144,8 +144,6 @@ class Envelope:
 
 
 def usage(replies: Sequence[Reply]) -> dict[str, int]:
-    read, written = (
-        sum(r.usage.input_tokens for r in replies),
-        sum(r.usage.output_tokens for r in replies),
-    )
+    read = sum(r.usage.input_tokens for r in replies)
+    written = sum(r.usage.output_tokens for r in replies)
     return {"prompt_tokens": read, "completion_tokens": written, "total_tokens": read + written}

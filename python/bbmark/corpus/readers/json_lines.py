@@ -55,11 +55,8 @@ def whole_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
         first, last = chunk.find(b"\n"), chunk.rfind(b"\n") + 1
         size += len(chunk) if first < 0 else first
         if size > MAX_DOCUMENT_BYTES:
-            pending, chunk, last = (
-                [OVERSIZED],
-                chunk[first:] if last else b"",
-                last - first if last else 0,
-            )
+            pending = [OVERSIZED]
+            chunk, last = (chunk[first:], last - first) if last else (b"", 0)
         if last:
             yield b"".join([*pending, chunk[:last]])
             pending, size = [], len(chunk) - last
@@ -144,13 +141,9 @@ def _schema(fields: Fields) -> Any:
     def type_at(members: list[Field]) -> Any:
         if not (path := members[0].path):
             shape = members[0].shape
-            return (
-                pa.list_(pa.int64())
-                if isinstance(shape, list)
-                else pa.int64()
-                if shape is int
-                else pa.string()
-            )
+            if isinstance(shape, list):
+                return pa.list_(pa.int64())
+            return pa.int64() if shape is int else pa.string()
         by_step: dict[Any, list[Field]] = {}
         for member in members:
             step, *rest = member.path

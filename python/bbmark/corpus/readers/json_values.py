@@ -56,10 +56,8 @@ def as_lines(chunks: Iterable[bytes], opening: str) -> Iterator[bytes]:
             has_ended = has_ended or bool(len(closings))
         else:
             data = np.insert(data, closings + 1, ord("\n"))
-        depth, in_string = (
-            int(depths[-1]) if len(marks) else depth,
-            in_string ^ bool(len(quotes) % 2),
-        )
+        depth = int(depths[-1]) if len(marks) else depth
+        in_string = in_string ^ bool(len(quotes) % 2)
         yield data.tobytes()
     if depth or in_string:
         raise InputError("the JSON is cut short, or has an unmatched quote or bracket")

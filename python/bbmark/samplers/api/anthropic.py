@@ -46,11 +46,9 @@ class _Messages(Endpoint):
         )
 
     def parse(self, payload: Any) -> Answer:
-        blocks, finish, usage = (
-            payload["content"] or [],
-            payload["stop_reason"],
-            payload.get("usage"),
-        )
+        blocks = payload["content"] or []
+        finish = payload["stop_reason"]
+        usage = payload.get("usage")
         choice = Choice(
             "".join(block["text"] for block in blocks if block["type"] == "text"),
             ended=finish not in ("max_tokens", "pause_turn"),

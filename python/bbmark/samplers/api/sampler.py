@@ -144,8 +144,7 @@ class ApiSampler(Sampler):
         if any(choice.reasoned and not choice.ended and not choice.text for choice in choices):
             raise SamplerError(
                 f"the model spent all {order.query.max_tokens} tokens on hidden reasoning and "
-                "wrote "
-                "nothing; turn reasoning off, or use whole mode with a larger max_tokens"
+                "wrote nothing; turn reasoning off, or use whole mode with a larger max_tokens"
             )
         texts = [choice.text for choice in choices if choice.text]
         if prefill and texts and self._habits.echoes is None:
