@@ -18,6 +18,8 @@ class _Commands(click.Group):
 
     def main(self, *arguments: Any, **options: Any) -> Any:
         warnings.showwarning = lambda message, *_: note(f"Warning: {message}")
+        # In KiB. pyarrow's allocator would reserve 1 GiB at once, which a memory cap counts.
+        os.environ.setdefault("MIMALLOC_ARENA_RESERVE", "65536")
         try:
             return super().main(*arguments, **options)
         except (BbmarkError, OSError, MemoryError) as error:

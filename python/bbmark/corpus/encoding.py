@@ -63,7 +63,7 @@ def decode_document(content: bytes, declared: str | None) -> str:
     except UnicodeDecodeError as error:
         raise InputError(f"byte {error.start + skip} is {NOT_UTF8}") from None
     if "\0" in text[:4096].rstrip("\0") or text.startswith("%PDF-"):
-        raise InputError("not plain text")
+        raise InputError("not plain text: it holds a NUL byte, or is a PDF")
     return text
 
 
