@@ -62,7 +62,7 @@ def test_blocking_and_async_give_one_reply_with_either_client():
 
 def test_a_server_that_ignores_n_still_gives_every_sample_within_the_bound():
     def one_choice(request):
-        time.sleep(0.05)
+        time.sleep(0.2)
         return babbling(request, n=1)
 
     with mock_api(one_choice) as server:

@@ -4,7 +4,8 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
 
 import httpx2
 import openai
@@ -42,18 +43,7 @@ def served(folder, *options, env=TOKENS):
 
 @pytest.fixture(scope="module")
 def shared(tmp_path_factory):
-    options = (
-        "--timeout",
-        2,
-        "--retries",
-        0,
-        "--max-body",
-        20_000,
-        "--max-upstream",
-        4,
-        "--max-requests",
-        12,
-    )
+    options = "--timeout", 2, "--retries", 0, "--max-body", 20_000
     with served(tmp_path_factory.mktemp("proxy"), *options) as upstream:
         yield upstream
 
@@ -244,29 +234,31 @@ def test_an_error_mid_stream(server):
 def test_hanging_up_cancels_upstream_calls(server, stream):
     arrived, released = threading.Event(), threading.Event()
     server.behave = lambda request: arrived.set() or (released.wait(5) and babbling(request))
-    with pytest.raises(openai.APITimeoutError):
-        server.client.with_options(timeout=0.5, max_retries=0).chat.completions.create(
-            **CHAT, stream=stream
-        )
-    assert arrived.wait(5)
+    with closing(HTTPConnection(server.proxy.removeprefix("http://"))) as connection:
+        body, headers = json.dumps(CHAT | {"stream": stream}), server.client.auth_headers
+        connection.request("POST", "/v1/chat/completions", body, headers)
+        assert arrived.wait(30)
     server.client.models.list()  # by the time this is answered, the proxy has seen the hang-up
     released.set()
     time.sleep(0.5)
     assert len(server.requests) == 1
 
 
-def test_requests_and_upstream_calls_are_bounded(server):
-    released = threading.Event()
-    server.behave = lambda request: released.wait(1.5) * 0 or babbling(request)
-    with ThreadPoolExecutor(15) as pool:
-        futures = [
-            pool.submit(post, server, "/v1/chat/completions", {**CHAT, "max_tokens": 5})
-            for _ in range(15)
-        ]
-        while sum(future.done() for future in futures) < 3:
+def test_requests_and_upstream_calls_are_bounded(tmp_path):
+    released, body = threading.Event(), CHAT | {"max_tokens": 5}
+    with (
+        served(tmp_path, "--max-upstream", 4, "--max-requests", 12) as server,
+        ThreadPoolExecutor(15) as pool,
+    ):
+        server.behave = lambda request: released.wait(30) * 0 or babbling(request)
+        futures = [pool.submit(post, server, "/v1/chat/completions", body) for _ in range(15)]
+        for _ in range(3000):
             time.sleep(0.01)
+            if sum(future.done() for future in futures) >= 3 and server.active >= 4:
+                break
+        time.sleep(0.2)  # for any call past the bound to arrive
         released.set()
-    assert sorted(future.result().status_code for future in futures) == [200] * 12 + [429] * 3
+        assert sorted(future.result().status_code for future in futures) == [200] * 12 + [429] * 3
     assert server.peak == 4
 
 

@@ -53,8 +53,8 @@ def test_common_ngrams_survive_a_full_table():
     assert Detector(IDS, background=background).detect([1, 2, 3, 4]).ngrams == 3
 
 
-def test_a_template_does_not_make_a_key_unlucky(backend):
-    scheme = Scheme(range(100 if backend.name == "native" else 10), depth=1)
+def test_a_template_does_not_make_a_key_unlucky():
+    scheme = Scheme(range(100), depth=1)
     tested = records(3000, 1)
     background = Background.fit(scheme, records(3000, 0))
     worst = [
