@@ -79,16 +79,9 @@ def detect(
         shaded = list(stretches(text, detector._profile(text), spans, found.key_group))
         if html:
             protect(html, file, settings["key"], settings["background"])
+            name = "stdin" if file == "-" else Path(file).name
             with replacing(Path(html)) as page:
-                page.write(
-                    render_page(
-                        "stdin" if file == "-" else Path(file).name,
-                        found,
-                        spans,
-                        shaded,
-                        detector.alpha,
-                    ).encode()
-                )
+                page.write(render_page(name, found, spans, shaded, detector.alpha).encode())
         if color:
             click.echo("".join(map(_coloured, shaded)) + "\n", color=True)
         note(wording.WHO_SHOULD_SEE)

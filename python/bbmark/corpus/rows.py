@@ -110,9 +110,8 @@ def _labels(values: Any) -> tuple[Any, Any]:
             texts.validate(full=True)
             return texts, np.full(len(values), pa.types.is_integer(values.type))
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            values = (
-                values.cast(pa.binary()) if pa.types.is_string(values.type) else values
-            ).to_pylist()
+            readable = values.cast(pa.binary()) if pa.types.is_string(values.type) else values
+            values = readable.to_pylist()
     texts = [value.hex() if isinstance(value, bytes) else value for value in values]
     texts = [None if value is None else storable(str(value)) for value in texts]
     return pa.array(texts, pa.string()), np.array([type(value) is int for value in values], bool)

@@ -42,9 +42,8 @@ def weighted_detection(marked: Floats, unmarked: Floats, weights: Any) -> Floats
     ranked = np.argsort(-unmarked.ravel())
     negatives = -unmarked.ravel()[ranked]
     negative_weights = weights[:, ranked // unmarked[0].size]
-    above = np.pad(negative_weights.cumsum(axis=1), ((0, 0), (1, 0))) / negative_weights.sum(
-        axis=1, keepdims=True
-    )
+    running = np.pad(negative_weights.cumsum(axis=1), ((0, 0), (1, 0)))
+    above = running / running[:, -1:]
     # The false-positive rate at which each marked text is caught, just before and after its ties.
     first, last = (
         above[:, np.searchsorted(negatives, -marked.ravel(), side)] for side in ("left", "right")

@@ -72,9 +72,7 @@ def create_app(client: Any, settings: Settings) -> ASGIApp:
 
 async def _error_response(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
-        error = Rejection(error.status_code, error.detail, "unknown_url")
-    return (
-        error
-        if isinstance(error, Rejection)
-        else Rejection(500, "the proxy failed", "internal_error")
-    ).response()
+        return Rejection(error.status_code, error.detail, "unknown_url").response()
+    if isinstance(error, Rejection):
+        return error.response()
+    return Rejection(500, "the proxy failed", "internal_error").response()

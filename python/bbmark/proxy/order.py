@@ -58,9 +58,8 @@ def read_order(body: dict[str, Any], settings: Settings, *, is_chat: bool) -> Or
     if not 1 <= n * len(prompts) <= settings.max_n:
         raise _invalid("n", f"from 1 to {settings.max_n}, over all prompts")
     cap = "max_completion_tokens" if "max_completion_tokens" in body else "max_tokens"
-    if (
-        max_tokens := _field(body, cap, int, settings.max_tokens if is_chat else _COMPLETION_TOKENS)
-    ) < 1:
+    max_tokens = _field(body, cap, int, settings.max_tokens if is_chat else _COMPLETION_TOKENS)
+    if max_tokens < 1:
         raise _invalid(cap, "at least 1")
     stop = [body["stop"]] if isinstance(body.get("stop"), str) else _field(body, "stop", list, [])
     if len(stop) > _MAX_STOPS or not all(isinstance(string, str) for string in stop):
