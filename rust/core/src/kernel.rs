@@ -29,7 +29,8 @@ impl Kernel {
             kinds.extend(is_x86_feature_detected!("sha").then_some(Kind::ShaNi));
             kinds.push(Kind::Avx2);
         }
-        kinds.into_iter().chain([Kind::Portable]).map(Self).collect()
+        kinds.push(Kind::Portable);
+        kinds.into_iter().map(Self).collect()
     }
 
     /// The name that `BBMARK_KERNEL` takes.
