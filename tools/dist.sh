@@ -49,6 +49,6 @@ pip install --quiet --no-compile --target "$scratch/arm64" --only-binary :all: -
   --platform manylinux2014_aarch64 --platform manylinux_2_28_aarch64 dist/*aarch64.whl --group core-test
 export PYTHONPATH=$scratch/arm64
 use native arm64_python -m bbmark
-arm64_python -m pytest --quiet -p no:cacheprovider -k "native and (vectors or leading_zero or release or checksums) and not tokens" \
-  tests/core/test_{backend,tail,words,scheme,detector,paper}.py
+arm64_python -m pytest --quiet -p no:cacheprovider -k "native and (vectors or leading_zero or marked_text or checksums) and not tokens" \
+  tests/core/test_{backend,tail,words,detector,paper}.py tests/test_frozen.py
 ls -l dist
