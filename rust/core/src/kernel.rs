@@ -8,6 +8,8 @@ enum Kind {
     #[cfg(target_arch = "x86_64")]
     ShaNi,
     #[cfg(target_arch = "x86_64")]
+    Avx512,
+    #[cfg(target_arch = "x86_64")]
     Avx2,
     Portable,
 }
@@ -17,7 +19,7 @@ enum Kind {
 pub struct Kernel(Kind);
 
 impl Kernel {
-    /// The kernels this CPU can run, fastest first.
+    /// The kernels this CPU can run, the default first.
     pub fn available() -> Vec<Self> {
         let mut kinds = Vec::new();
         #[cfg(target_arch = "x86_64")]
@@ -26,7 +28,12 @@ impl Kernel {
             && is_x86_feature_detected!("bmi2")
             && is_x86_feature_detected!("lzcnt")
         {
+            let has_avx512 = is_x86_feature_detected!("avx512f")
+                && is_x86_feature_detected!("avx512bw")
+                && is_x86_feature_detected!("avx512dq")
+                && is_x86_feature_detected!("avx512vl");
             kinds.extend(is_x86_feature_detected!("sha").then_some(Kind::ShaNi));
+            kinds.extend(has_avx512.then_some(Kind::Avx512));
             kinds.push(Kind::Avx2);
         }
         kinds.push(Kind::Portable);
@@ -39,6 +46,8 @@ impl Kernel {
             #[cfg(target_arch = "x86_64")]
             Kind::ShaNi => "sha-ni",
             #[cfg(target_arch = "x86_64")]
+            Kind::Avx512 => "avx512",
+            #[cfg(target_arch = "x86_64")]
             Kind::Avx2 => "avx2",
             Kind::Portable => "portable",
         }
@@ -48,14 +57,12 @@ impl Kernel {
     #[inline(always)]
     pub(crate) fn vectorise<T>(self, work: impl FnOnce() -> T) -> T {
         #[cfg(target_arch = "x86_64")]
-        if self.0 != Kind::Portable {
-            #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt")]
-            #[inline(never)]
-            fn with_avx2<T>(work: impl FnOnce() -> T) -> T {
-                work()
-            }
-            // SAFETY: `available` found these four features before it made this kernel.
-            return unsafe { with_avx2(work) };
+        match self.0 {
+            // SAFETY: `available` found these four features before it made either kernel.
+            Kind::ShaNi | Kind::Avx2 => return unsafe { with_avx2(work) },
+            // SAFETY: `available` found these seven features before it made this kernel.
+            Kind::Avx512 => return unsafe { with_avx512(work) },
+            Kind::Portable => (),
         }
         work()
     }
@@ -79,12 +86,27 @@ impl Kernel {
                 return unsafe { sha256::sha_ni::compress(state, blocks, seeds, meanwhile) };
             }
             #[cfg(target_arch = "x86_64")]
-            Kind::Avx2 => self.vectorise(
+            Kind::Avx512 | Kind::Avx2 => self.vectorise(
                 #[inline(always)]
-                || sha256::multi_buffer::compress(state, blocks, seeds),
+                // SAFETY: `available` found AVX2 before it made either kernel.
+                || unsafe { sha256::multi_buffer::compress(state, blocks, seeds) },
             ),
             Kind::Portable => sha256::compress_each(state, blocks, seeds),
         }
         (0..LANES).for_each(meanwhile);
     }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx2,bmi1,bmi2,lzcnt")]
+#[inline(never)]
+fn with_avx2<T>(work: impl FnOnce() -> T) -> T {
+    work()
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,bmi1,bmi2,lzcnt")]
+#[inline(never)]
+fn with_avx512<T>(work: impl FnOnce() -> T) -> T {
+    work()
 }

@@ -1,17 +1,23 @@
 //! SHA-256 with one message in each vector lane, for CPUs without SHA instructions.
 
+use std::arch::x86_64::*;
+use std::array::from_fn;
+
+use bytemuck::cast;
+
 use super::{Blocks, ROUND_CONSTANTS, State};
 use crate::lanes::{LANES, Lanes, Seeds, seed_at, set_seed};
 
 /// Each loop over the lanes is one that the compiler vectorises.
+///
+/// # Safety
+///
+/// The CPU must have AVX2.
 #[inline(always)]
-pub fn compress(state: &State, blocks: &Blocks, seeds: &mut Seeds) {
+pub unsafe fn compress(state: &State, blocks: &Blocks, seeds: &mut Seeds) {
     let mut schedule = [Lanes::default(); 64];
-    for (lane, block) in blocks.iter().enumerate() {
-        for (words, bytes) in schedule.iter_mut().zip(block.as_chunks().0) {
-            words.0[lane] = u32::from_be_bytes(*bytes);
-        }
-    }
+    // SAFETY: the caller vouches for AVX2.
+    unsafe { transpose(blocks, &mut schedule) };
     for t in 16..64 {
         for lane in 0..LANES {
             let [w2, w7, w15, w16] = [2, 7, 15, 16].map(|back| schedule[t - back].0[lane]);
@@ -45,4 +51,28 @@ fn round([a, b, c, d, e, f, g, h]: State, word: u32) -> State {
     let (choice, majority) = (g ^ (e & (f ^ g)), b ^ ((a ^ b) & (b ^ c)));
     let sum = h.wrapping_add(word).wrapping_add(choice).wrapping_add(s1);
     [sum.wrapping_add(s0).wrapping_add(majority), a, b, c, d.wrapping_add(sum), e, f, g]
+}
+
+/// Puts each block's big-endian words in its lane. Left to itself the compiler gathers, slowly.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn transpose(blocks: &Blocks, schedule: &mut [Lanes; 64]) {
+    let swap: __m256i = cast::<[u8; 32], _>(from_fn(|byte| (byte as u8 % 16) ^ 3));
+    for (quarter, rows) in schedule[..16].chunks_exact_mut(4).enumerate() {
+        for (half, blocks) in blocks.chunks_exact(8).enumerate() {
+            let part = |lane: usize| blocks[lane].as_chunks::<16>().0[quarter];
+            let [a, b, c, d] = from_fn(|lane| cast([part(lane), part(lane + 4)]));
+            let low = [_mm256_unpacklo_epi32(a, b), _mm256_unpacklo_epi32(c, d)];
+            let high = [_mm256_unpackhi_epi32(a, b), _mm256_unpackhi_epi32(c, d)];
+            let columns = [
+                _mm256_unpacklo_epi64(low[0], low[1]),
+                _mm256_unpackhi_epi64(low[0], low[1]),
+                _mm256_unpacklo_epi64(high[0], high[1]),
+                _mm256_unpackhi_epi64(high[0], high[1]),
+            ];
+            for (row, column) in rows.iter_mut().zip(columns) {
+                row.0.as_chunks_mut::<8>().0[half] = cast(_mm256_shuffle_epi8(column, swap));
+            }
+        }
+    }
 }
