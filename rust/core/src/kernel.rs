@@ -1,7 +1,9 @@
 //! Chooses machine code at run time, so that one wheel suits every CPU.
 
 use crate::lanes::{LANES, Seeds};
-use crate::sha256::{self, Blocks, State};
+#[cfg(target_arch = "x86_64")]
+use crate::sha256::multi_buffer::{self, in_every_lane};
+use crate::sha256::{self, Blocks, Messages, State};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Kind {
@@ -89,11 +91,27 @@ impl Kernel {
             Kind::Avx512 | Kind::Avx2 => self.vectorise(
                 #[inline(always)]
                 // SAFETY: `available` found AVX2 before it made either kernel.
-                || unsafe { sha256::multi_buffer::compress(state, blocks, seeds) },
+                || unsafe { multi_buffer::compress(&in_every_lane(state), blocks, seeds) },
             ),
             Kind::Portable => sha256::compress_each(state, blocks, seeds),
         }
         (0..LANES).for_each(meanwhile);
+    }
+
+    /// The same for messages of several blocks, which long n-grams and odd keys make.
+    pub(crate) fn compress_long(self, state: &State, messages: &Messages, seeds: &mut Seeds) {
+        match self.0 {
+            // All the lanes together cost about as much as two messages alone.
+            #[cfg(target_arch = "x86_64")]
+            Kind::Avx512 | Kind::Avx2 if messages.iter().filter(|m| !m.is_empty()).count() > 2 => {
+                self.vectorise(
+                    #[inline(always)]
+                    // SAFETY: `available` found AVX2 before it made either kernel.
+                    || unsafe { multi_buffer::compress_long(state, messages, seeds) },
+                )
+            }
+            _ => sha256::compress_each(state, messages, seeds),
+        }
     }
 }
 

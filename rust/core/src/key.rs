@@ -6,8 +6,8 @@ use sha2::block_api::compress256;
 
 use crate::Kernel;
 use crate::decimal::Decimal;
-use crate::lanes::{LANES, Seeds, UNFILLED, set_seed};
-use crate::sha256::{Block, Blocks, INITIAL, State};
+use crate::lanes::{LANES, Seeds, UNFILLED};
+use crate::sha256::{Block, Blocks, INITIAL, Messages, State};
 
 /// A padded last block, but for a gap of one length where the ids go.
 #[repr(align(64))]
@@ -67,12 +67,17 @@ pub struct Hasher {
     pub seeds: Seeds,
     /// A bit for each lane whose message needs more than one block.
     too_long: u32,
-    message: Vec<u8>,
+    messages: Messages,
 }
 
 impl Default for Hasher {
     fn default() -> Self {
-        Self { blocks: [[0; 64]; LANES], seeds: UNFILLED, too_long: 0, message: Vec::new() }
+        Self {
+            blocks: [[0; 64]; LANES],
+            seeds: UNFILLED,
+            too_long: 0,
+            messages: Messages::default(),
+        }
     }
 }
 
@@ -116,15 +121,22 @@ impl Hasher {
         } else {
             kernel.compress(&key.state, &self.blocks, &mut self.seeds, meanwhile);
         }
-        let (ngrams, bytes) = printed.ngrams();
-        while self.too_long != 0 {
-            let lane = self.too_long.trailing_zeros() as usize;
-            self.too_long &= self.too_long - 1;
-            let [start, length] = ngrams[lasts[lane] as usize].map(usize::from);
-            key.pad(&bytes[start..start + length], &mut self.message);
-            let mut state = key.state;
-            compress256(&mut state, self.message.as_chunks().0);
-            set_seed(&mut self.seeds, lane, &state);
+        if self.too_long != 0 {
+            self.hash_long(kernel, key, printed, lasts);
         }
+    }
+
+    #[inline(never)]
+    fn hash_long(&mut self, kernel: Kernel, key: &Key, printed: &Decimal, lasts: &[u32]) {
+        let (ngrams, bytes) = printed.ngrams();
+        for (lane, message) in self.messages.iter_mut().enumerate() {
+            if self.too_long >> lane & 1 == 1 {
+                let [start, length] = ngrams[lasts[lane] as usize].map(usize::from);
+                key.pad(&bytes[start..start + length], message);
+            } else {
+                message.clear();
+            }
+        }
+        kernel.compress_long(&key.state, &self.messages, &mut self.seeds);
     }
 }

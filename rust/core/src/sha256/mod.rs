@@ -1,4 +1,4 @@
-//! SHA-256 compression of sixteen one-block messages at a time.
+//! SHA-256 compression of sixteen messages at a time.
 
 #[cfg(target_arch = "x86_64")]
 pub mod multi_buffer;
@@ -12,6 +12,8 @@ use crate::lanes::{LANES, Seeds, set_seed};
 pub type State = [u32; 8];
 pub type Block = [u8; 64];
 pub type Blocks = [Block; LANES];
+/// Padded messages of any number of blocks. A lane with an empty one keeps the seed that it has.
+pub type Messages = [Vec<u8>; LANES];
 
 /// The square roots of the first 8 primes, as 32 fractional bits.
 pub const INITIAL: State = prime_roots(2);
@@ -44,10 +46,12 @@ const fn prime_roots<const COUNT: usize>(degree: u32) -> [u32; COUNT] {
 }
 
 /// The portable kernel. The `sha2` crate uses the CPU's SHA instructions if it has any.
-pub fn compress_each(state: &State, blocks: &Blocks, seeds: &mut Seeds) {
-    for (lane, block) in blocks.iter().enumerate() {
-        let mut digest = *state;
-        compress256(&mut digest, std::slice::from_ref(block));
-        set_seed(seeds, lane, &digest);
+pub fn compress_each(state: &State, messages: &[impl AsRef<[u8]>; LANES], seeds: &mut Seeds) {
+    for (lane, message) in messages.iter().enumerate() {
+        if let blocks @ [_, ..] = message.as_ref().as_chunks().0 {
+            let mut digest = *state;
+            compress256(&mut digest, blocks);
+            set_seed(seeds, lane, &digest);
+        }
     }
 }

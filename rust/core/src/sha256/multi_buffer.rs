@@ -5,16 +5,39 @@ use std::array::from_fn;
 
 use bytemuck::cast;
 
-use super::{Blocks, ROUND_CONSTANTS, State};
+use super::{Blocks, Messages, ROUND_CONSTANTS, State};
 use crate::lanes::{LANES, Lanes, Seeds, seed_at, set_seed};
 
-/// Each loop over the lanes is one that the compiler vectorises.
+/// [`compress`] for messages of several blocks.
 ///
 /// # Safety
 ///
 /// The CPU must have AVX2.
 #[inline(always)]
-pub unsafe fn compress(state: &State, blocks: &Blocks, seeds: &mut Seeds) {
+pub unsafe fn compress_long(state: &State, messages: &Messages, seeds: &mut Seeds) {
+    let (mut states, mut blocks) = (in_every_lane(state), [[0; 64]; LANES]);
+    for at in 0..messages.iter().map(Vec::len).fold(0, usize::max) / 64 {
+        for (block, message) in blocks.iter_mut().zip(messages) {
+            if let Some(next) = message.as_chunks().0.get(at) {
+                *block = *next;
+            }
+        }
+        let before = states;
+        // SAFETY: the caller vouches for AVX2.
+        unsafe { compress(&before, &blocks, &mut states) };
+        for lane in (0..LANES).filter(|&lane| messages[lane].len() == 64 * (at + 1)) {
+            set_seed(seeds, lane, &seed_at(&states, lane));
+        }
+    }
+}
+
+/// One block in each lane, from that lane's state. The compiler vectorises each loop over lanes.
+///
+/// # Safety
+///
+/// The CPU must have AVX2.
+#[inline(always)]
+pub unsafe fn compress(states: &Seeds, blocks: &Blocks, seeds: &mut Seeds) {
     let mut schedule = [Lanes::default(); 64];
     // SAFETY: the caller vouches for AVX2.
     unsafe { transpose(blocks, &mut schedule) };
@@ -27,7 +50,7 @@ pub unsafe fn compress(state: &State, blocks: &Blocks, seeds: &mut Seeds) {
         }
     }
 
-    *seeds = state.map(|word| Lanes([word; LANES]));
+    *seeds = *states;
     for (words, constants) in
         schedule.as_chunks::<8>().0.iter().zip(ROUND_CONSTANTS.as_chunks::<8>().0)
     {
@@ -39,9 +62,15 @@ pub unsafe fn compress(state: &State, blocks: &Blocks, seeds: &mut Seeds) {
             set_seed(seeds, lane, &working);
         }
     }
-    for (seed, &start) in seeds.iter_mut().zip(state) {
-        seed.0 = seed.0.map(|word| word.wrapping_add(start));
+    for (seed, start) in seeds.iter_mut().zip(states) {
+        seed.0 = from_fn(|lane| seed.0[lane].wrapping_add(start.0[lane]));
     }
+}
+
+/// The same state for all lanes.
+#[inline(always)]
+pub fn in_every_lane(state: &State) -> Seeds {
+    from_fn(|word| Lanes([state[word]; LANES]))
 }
 
 #[inline(always)]
