@@ -14,7 +14,7 @@ from bbmark.errors import InputError, import_extra
 if TYPE_CHECKING:
     from bbmark.evaluate.protocol import Named
 
-_QUICK_PROMPTS, _QUICK_LENGTH = 16, 75
+_QUICK_PROMPTS, _QUICK_LENGTH = 12, 50
 
 
 @click.command("eval")

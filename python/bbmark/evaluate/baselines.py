@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from random import Random
 
 import numpy as np
@@ -113,6 +113,7 @@ class Kirchenbauer(Method):
         )
 
 
+@lru_cache(maxsize=40)  # each holds a shuffled table of 4 MB, which is slow to make
 def _green_lists(vocabulary_size: int, key: int) -> tuple[GreenListScheme, Totals]:
     scheme = GreenListScheme(vocabulary_size, "cpu", key, 0.25, "selfhash", _CONTEXT + 1)
     return scheme, scheme.scorer(choose_backend())
@@ -142,7 +143,7 @@ class Kuditipudi(Method):
         def score(excerpt: Excerpt) -> float:
             if not (ids := excerpt.ids[:_KEY_LENGTH]):
                 return 0.0
-            mean, spread = _reference(128 if len(ids) <= 128 else _KEY_LENGTH)
+            mean, spread = _reference(next(n for n in (64, 128, _KEY_LENGTH) if n >= len(ids)))
             cost = alignment_costs(_key_values(key, np.array(ids), np.arange(_KEY_LENGTH)))[-1]
             return float((mean[len(ids) - 1] - cost) / spread[len(ids) - 1])
 
@@ -168,9 +169,8 @@ def alignment_costs(uniforms: Floats) -> Floats:
     # best[j, offset]: the text so far against the j places of the key from that offset.
     best = np.zeros((length + 1, places), np.float32)
     prefixes = np.empty(length)
-    for at, token_costs in enumerate(costs):
-        matched = best[:-1] + sliding_window_view(token_costs, places)[:length]
-        np.minimum(best[1:], matched, out=best[1:])
+    for at, token_costs in enumerate(sliding_window_view(costs, places, axis=1)[:, :length]):
+        np.minimum(best[1:], best[:-1] + token_costs, out=best[1:])
         # A running minimum, by doubling: far faster than `np.minimum.accumulate`.
         for reach in 1 << np.arange(length.bit_length()):
             if not (best[reach:] > best[:-reach]).any():
