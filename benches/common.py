@@ -5,12 +5,15 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+# A number of n-grams, and the work that scores them.
+Job = tuple[int, Callable[[], object]]
 
 
 def field_of(path: str | Path, name: str = "text") -> list[str]:
@@ -30,12 +33,22 @@ def best_seconds(work: Callable[[], object], repeats: int = 7) -> float:
     return min(times)
 
 
-def oracle_rate(key: int) -> float:
-    """The plain oracle's n-grams a second, on 250-id documents."""
+def best_in_turns(works: Sequence[Callable[[], object]], rounds: int) -> list[float]:
+    """Each one's best time. They take turns, so that a busy spell of the machine hits them all."""
+    return np.min([[best_seconds(work, 1) for work in works] for _ in range(rounds)], 0).tolist()
+
+
+def oracle_job(key: int) -> Job:
+    """The plain oracle on 250-id documents."""
     import oracle
 
-    documents = random_ids(40).tolist()
-    return 40 * 250 / best_seconds(lambda: [oracle.p_value(key, ids) for ids in documents], 5)
+    documents = random_ids(10).tolist()
+    return 10 * 250, lambda: [oracle.p_value(key, ids) for ids in documents]
+
+
+def oracle_rate(key: int) -> float:
+    ngrams, work = oracle_job(key)
+    return ngrams / best_seconds(work, 30)
 
 
 def seconds_and_megabytes(*command: object) -> tuple[float, float]:

@@ -10,7 +10,16 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from common import best_seconds, field_of, oracle_rate, random_ids, seconds_and_megabytes
+import numpy as np
+from common import (
+    Job,
+    best_in_turns,
+    best_seconds,
+    field_of,
+    oracle_job,
+    random_ids,
+    seconds_and_megabytes,
+)
 
 from bbmark import Background, Detector, Scheme
 
@@ -22,10 +31,9 @@ bbmark.Detector(bbmark.Scheme.new(unit="ids")).detect(ids)
 """
 
 
-def rate(documents: object, scheme: Scheme, threads: int = 1, **options: object) -> float:
-    detector = Detector(scheme, threads=threads, **options)
-    work = partial(detector.detect_batch, documents)
-    return work().ngrams.sum() / best_seconds(work)
+def job(documents: object, scheme: Scheme, threads: int = 1, **options: object) -> Job:
+    work = partial(Detector(scheme, threads=threads, **options).detect_batch, documents)
+    return work().ngrams.sum() * len(scheme.keys), work
 
 
 def chart(rates: dict[str, float], path: str) -> None:
@@ -45,28 +53,30 @@ def chart(rates: dict[str, float], path: str) -> None:
 
 
 def rates(prose: list[str], world: list[str], chart_path: str | None) -> None:
-    ids, by_ids, by_words = random_ids(20_000), Scheme.new(unit="ids"), Scheme.new()
-    found = {
-        "plain oracle": oracle_rate(by_ids.keys[0]),
-        "pure backend, ids": rate(ids[:1000], by_ids, backend="pure"),
-        "English text": rate(prose * 4, by_words),
-        "ids": rate(ids, by_ids),
-        "ids, two threads": rate(ids, by_ids, 2),
-    }
-    if chart_path:
-        chart(found, chart_path)
+    ids, by_ids, by_words = random_ids(5000), Scheme.new(unit="ids"), Scheme.new()
     non_latin = [text for text in world if len(text.encode()) > 1.6 * len(text)] * 20
-    found |= {
-        "ids, in lists": rate(ids.tolist(), by_ids),
-        "non-Latin text": rate(non_latin, by_words),
-        "English text, pure backend": rate(prose[:500], by_words, backend="pure"),
-        "English text, 8-grams": rate(prose, Scheme.new(ngram=8)),
-        "ids, four keys (a key)": 4 * rate(ids[:5000], Scheme.new(unit="ids", depth=4)),
+    charted = {
+        "plain oracle": oracle_job(by_ids.keys[0]),
+        "pure backend, ids": job(ids[:250], by_ids, backend="pure"),
+        "non-Latin text": job(non_latin, by_words),
+        "English text": job(prose, by_words),
+        "ids": job(ids, by_ids),
+        "ids, two threads": job(ids, by_ids, 2),
+    }
+    jobs = charted | {
+        "ids, in lists": job(ids.tolist(), by_ids),
+        "English text, pure backend": job(prose[:250], by_words, backend="pure"),
+        "English text, 8-grams": job(prose[:2000], Scheme.new(ngram=8)),
+        "ids, four keys (a key)": job(ids[:1250], Scheme.new(unit="ids", depth=4)),
     }
     for name, k in ("normal", None), ("chi2", None), ("gamma", 10):
-        found[f"ids, {name}"] = rate(ids, Scheme.new(unit="ids", distribution=name, gamma_k=k))
+        jobs[f"ids, {name}"] = job(ids, Scheme.new(unit="ids", distribution=name, gamma_k=k))
     for size in 10**5, 10**6, 10**7:
-        found[f"one document of {size:,} ids"] = rate(random_ids(1, size), by_ids)
+        jobs[f"one document of {size:,} ids"] = job(random_ids(1, size), by_ids)
+    counts, works = zip(*jobs.values(), strict=True)
+    found = dict(zip(jobs, np.divide(counts, best_in_turns(works, 20)), strict=True))
+    if chart_path:
+        chart({name: found[name] for name in charted}, chart_path)
     for name, value in found.items():
         ratio = value / found["plain oracle"]
         print(f"{name:36} {1e9 / value:9.1f} ns an n-gram {ratio:7.0f} times the oracle")
@@ -81,25 +91,22 @@ def memory() -> None:
 
 
 def backgrounds(prose: list[str]) -> None:
-    scheme, tested, others = Scheme.new(), prose[::2] * 8, prose[1::2]
+    scheme, tested, others = Scheme.new(), prose[::2] * 2, prose[1::2]
     numbers = [" ".join(map(str, row)) for row in random_ids(2500).tolist()]
     for sample in others, numbers * 2 + others:
         background = Background.fit(scheme, sample)
-        without, with_it = (
-            best_seconds(partial(Detector(scheme, threads=1, background=b).detect_batch, tested))
-            for b in (None, background)
-        )
+        works = [job(tested, scheme, background=used)[1] for used in (None, background)]
+        without, with_it = best_in_turns(works, 30)
         print(f"a background of {len(background):,} n-grams adds {with_it / without - 1:.0%}")
 
 
 def latency(sentence: str) -> None:
     detect = Detector(Scheme.new()).detect
-    seconds = best_seconds(lambda: [detect(sentence) for _ in range(1000)]) / 1000
+    seconds = best_seconds(lambda: [detect(sentence) for _ in range(1000)], 50) / 1000
     print(f"one call on {len(sentence.split())} words: {1e6 * seconds:.1f} us")
-    numpy, ours = (
-        best_seconds(partial(subprocess.run, [sys.executable, "-c", code], check=True), 20)
-        for code in ("import numpy", SHORT)
-    )
+    run = partial(subprocess.run, check=True)
+    works = [partial(run, [sys.executable, "-c", code]) for code in ("import numpy", SHORT)]
+    numpy, ours = best_in_turns(works, 20)
     print(f"import and detect: {1e3 * ours:.0f} ms, {ours / numpy:.2f} times import numpy")
 
 
