@@ -11,6 +11,7 @@ from random import Random
 
 import numpy as np
 from common import field_of
+from helpers import babbler
 
 from bbmark import Background, Detector, Scheme, Watermarker
 from bbmark.samplers.toy import toy_model
@@ -63,20 +64,24 @@ def spans(prose: list[str]) -> None:
         start = RNG.randrange(len(words) - count)
         return " ".join(words[start : start + count])
 
-    for m, k in (16, 2), (16, 4), (8, 4), (8, 10):
-        hits = 0
-        for _ in range(200):
-            scheme, before = key_set(1), filler(count := RNG.randrange(9900)) + " "
-            marker = Watermarker(scheme, toy_model(), m, k, RNG.getrandbits(32), alpha=0.999)
-            marked = marker.generate("", 100).text
-            start, end = len(before), len(before + marked)
-            found = Detector(scheme).locate(f"{before}{marked} {filler(9900 - count)}")
-            hits += any(
-                min(s.end, end) - max(s.start, start)
-                >= 0.7 * (max(s.end, end) - min(s.start, start))
-                for s in found
+    def trial(model: object, m: int, k: int) -> tuple[float, bool]:
+        """The passage's own log10 p, and whether a span covers it with overlap 0.7."""
+        scheme, before = key_set(1), filler(count := RNG.randrange(9900)) + " "
+        marker = Watermarker(scheme, model, m, k, RNG.getrandbits(32), alpha=0.999)
+        marked, detector = marker.generate("", 100).text, Detector(scheme)
+        start, end = len(before), len(before + marked)
+        return detector.detect(marked).log10_p, any(
+            min(s.end, end) - max(s.start, start) >= 0.7 * (max(s.end, end) - min(s.start, start))
+            for s in detector.locate(f"{before}{marked} {filler(9900 - count)}")
+        )
+
+    for name, model in ("random words", babbler()), ("built-in model", toy_model()):
+        for m, k in (16, 4), (8, 4), (8, 10):
+            strengths, hits = zip(*(trial(model, m, k) for _ in range(200)), strict=True)
+            print(
+                f"100 words in 10,000, {name}, m = {m}, k = {k}: {sum(hits)} of 200 found; "
+                f"median log10 p alone {np.median(strengths):.1f}"
             )
-        print(f"100 words in 10,000, m = {m}, k = {k}: {hits} of 200 found with overlap 0.7")
     false = sum(bool(Detector(key_set(1), alpha=0.05).locate(filler(10_000))) for _ in range(1000))
     print(f"unmarked, alpha 0.05: {false} of 1,000 documents yield a span")
 

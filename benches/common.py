@@ -35,7 +35,8 @@ def best_seconds(work: Callable[[], object], repeats: int = 7) -> float:
 
 def best_in_turns(works: Sequence[Callable[[], object]], rounds: int) -> list[float]:
     """Each one's best time. They take turns, so that a busy spell of the machine hits them all."""
-    return np.min([[best_seconds(work, 1) for work in works] for _ in range(rounds)], 0).tolist()
+    # Twice in a row, since the first run finds the caches cold.
+    return np.min([[best_seconds(work, 2) for work in works] for _ in range(rounds)], 0).tolist()
 
 
 def oracle_job(key: int) -> Job:
