@@ -127,6 +127,14 @@ pub struct NgramSet {
     rows: Vec<u32>,
     width: usize,
     table: Table,
+    /// A word for each member, with a bit set for each member's hash. Few others pass it.
+    sieve: Vec<u32>,
+}
+
+/// A hash's word in a sieve of this length, and its bit there.
+#[inline(always)]
+fn sieve_place(hash: u32, length: usize) -> (usize, u32) {
+    (((u64::from(hash) * length as u64) >> 32) as usize, 1 << (hash % 32))
 }
 
 impl NgramSet {
@@ -134,19 +142,26 @@ impl NgramSet {
     pub fn new(ngrams: Ragged<u32>) -> Self {
         let width = 1 + ngrams.rows().map(<[u32]>::len).max().unwrap_or(0);
         let (mut rows, mut table, mut hashes) = (Vec::new(), Table::default(), Hashes::default());
-        table.reset(2 * ngrams.count());
+        let mut sieve = vec![0; ngrams.count().max(1)];
+        table.reset(ngrams.count());
         for (index, ids) in ngrams.rows().filter(|ids| !ids.is_empty()).enumerate() {
             rows.push(ids.len() as u32);
             rows.extend(ids);
             rows.resize((index + 1) * width, 0);
-            table.insert(
-                hashes.of(ids, ids.len() - 1..ids.len(), ids.len()),
-                index,
-                &mut [0],
-                |_, _| false,
-            );
+            let hash = hashes.of(ids, ids.len() - 1..ids.len(), ids.len())[0];
+            table.insert(&[hash], index, &mut [0], |_, _| false);
+            let (word, bit) = sieve_place(hash, sieve.len());
+            sieve[word] |= bit;
         }
-        Self { rows, width, table }
+        Self { rows, width, table, sieve }
+    }
+
+    fn contains(&self, ngram: &[u32], hash: u32) -> bool {
+        let is_same = |row: usize| {
+            let stored = &self.rows[row * self.width..];
+            stored[0] as usize == ngram.len() && ngram.iter().zip(&stored[1..]).all(|(a, b)| a == b)
+        };
+        vacancy(&self.table.slots, self.table.index_mask, hash, is_same).is_none()
     }
 
     /// Drops the members from `lasts`, and returns how many are left. `hashes` start at `first`.
@@ -159,23 +174,25 @@ impl NgramSet {
         hashes: &[u32],
         first: usize,
     ) -> usize {
-        self.table.warm(hashes);
-        let mut count = 0;
-        for index in 0..lasts.len() {
-            let last = lasts[index] as usize;
-            let is_same = |row: usize| {
-                let (wanted, stored) = (ngram(ids, last, n), &self.rows[row * self.width..]);
-                stored[0] as usize == wanted.len()
-                    && wanted.iter().zip(&stored[1..]).all(|(a, b)| a == b)
-            };
-            if vacancy(&self.table.slots, self.table.index_mask, hashes[last - first], is_same)
-                .is_some()
-            {
-                lasts[count] = last as u32;
-                count += 1;
+        const DROPPED: u32 = u32::MAX;
+        // Only the few that pass the sieve cost a branch.
+        for group in lasts.chunks_mut(64) {
+            let mut suspects = group.iter().rfold(0, |all, &last| {
+                let (word, bit) = sieve_place(hashes[last as usize - first], self.sieve.len());
+                all << 1 | u64::from(self.sieve[word] & bit != 0)
+            });
+            while suspects != 0 {
+                let last = &mut group[suspects.trailing_zeros() as usize];
+                if self.contains(ngram(ids, *last as usize, n), hashes[*last as usize - first]) {
+                    *last = DROPPED;
+                }
+                suspects &= suspects - 1;
             }
         }
-        count
+        (0..lasts.len()).fold(0, |count, index| {
+            lasts[count] = lasts[index];
+            count + usize::from(lasts[count] != DROPPED)
+        })
     }
 }
 
