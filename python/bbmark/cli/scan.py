@@ -52,9 +52,10 @@ def scan(inputs: tuple[str, ...], output: str | None, quiet: bool, **settings: A
     seconds, scored = time.perf_counter() - started, summary.rows - summary.errors
     kind = "groups" if settings["group_by"] else "documents"
     note(f"Scanned {scored:,} {kind} in {seconds:.1f} s.")
+    expected = f"{summary.expected_by_chance:,.2f}".removesuffix(".00")
     note(
         f"Flagged {summary.flagged:,} at p <= {summary.threshold:.3g}; "
-        f"{summary.expected_by_chance:,.2f} would be by chance if none were marked."
+        f"{expected} would be by chance if none were marked."
     )
     if settings["locate"]:
         note(f"Marked passages were found in {summary.with_spans:,}.")
