@@ -3,6 +3,7 @@
     python benches/marking_strength.py PROMPTS.jsonl transformers continue whole turns rewrite
 
 Temperature 0.7, m = 8, k = 10, words unit, up to 200 tokens; every reply counts, however short.
+Whole replies, which are for pooling, get 40 tokens.
 """
 
 import statistics
@@ -29,7 +30,8 @@ def marked_replies(route: str, scheme: bbmark.Scheme, prompts: list[str]) -> lis
     with llama_server() as address:
         client = openai.OpenAI(base_url=f"{address}/v1", api_key="-")
         chat = samplers.OpenAIChat(client, "smollm2", temperature=0.7)
-        return list(map(bbmark.Watermarker(scheme, chat, mode=route).generate, prompts))
+        marker = bbmark.Watermarker(scheme, chat, mode=route)
+        return [marker.generate(prompt, 40 if route == "whole" else 200) for prompt in prompts]
 
 
 def pooling(detector: bbmark.Detector, texts: list[str]) -> None:

@@ -43,12 +43,16 @@ def test_anthropic_messages_async(llama):
 
 
 def test_chunks_join_into_the_servers_own_greedy_reply(client):
-    messages = [{"role": "user", "content": "Count from one to ten in words, separated by commas."}]
+    # The model is sure of every token here. Near a tie, the reply would depend on the CPU.
+    line = "The unbelievably quick brown fox jumps over the lazy dog, and runs into the woods."
+    question = {"role": "user", "content": f"Repeat this: {line}"}
+    messages = [question, {"role": "assistant", "content": line}] * 2 + [question]
     plain = client.chat.completions.create(
         model="smollm2", messages=messages, temperature=0, max_tokens=15
     )
-    marker = Watermarker(SCHEME, OpenAIChat(client, "smollm2", temperature=0), 2, 5)
+    marker = Watermarker(SCHEME, OpenAIChat(client, "smollm2", temperature=0), 2, 3)
     assert marker.generate(messages, 15).text == plain.choices[0].message.content
+    assert line.startswith(plain.choices[0].message.content)
 
 
 @pytest.mark.parametrize("mode", ["whole", "turns", "rewrite"])
