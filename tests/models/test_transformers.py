@@ -1,8 +1,6 @@
 import copy
 import json
 from collections import Counter
-from importlib.util import find_spec
-from pathlib import Path
 
 import pytest
 import torch
@@ -166,8 +164,7 @@ def test_white_box_refuses_assisted_decoding_and_hides_its_key(smollm):
 def sentencepiece(tmp_path_factory):
     """Mistral-7B's tokenizer, which drops a leading space and falls back to bytes."""
     folder = tmp_path_factory.mktemp("mistral")
-    data = Path(find_spec("mistral_common").origin).parent / "data"
-    (folder / "tokenizer.model").write_bytes((data / "tokenizer.model.v1").read_bytes())
+    (folder / "tokenizer.model").write_bytes((models_folder() / "mistral.model").read_bytes())
     return transformers.LlamaTokenizer.from_pretrained(folder)
 
 
