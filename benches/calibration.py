@@ -11,7 +11,7 @@ from random import Random
 
 import numpy as np
 from common import field_of
-from helpers import babbler
+from helpers import babbler, overlap
 
 from bbmark import Background, Detector, Scheme, Watermarker
 from bbmark.samplers.toy import toy_model
@@ -69,11 +69,9 @@ def spans(prose: list[str]) -> None:
         scheme, before = key_set(1), filler(count := RNG.randrange(9900)) + " "
         marker = Watermarker(scheme, model, m, k, RNG.getrandbits(32), alpha=0.999)
         marked, detector = marker.generate("", 100).text, Detector(scheme)
-        start, end = len(before), len(before + marked)
-        return detector.detect(marked).log10_p, any(
-            min(s.end, end) - max(s.start, start) >= 0.7 * (max(s.end, end) - min(s.start, start))
-            for s in detector.locate(f"{before}{marked} {filler(9900 - count)}")
-        )
+        found = detector.locate(f"{before}{marked} {filler(9900 - count)}")
+        is_hit = any(overlap(span, len(before), len(before + marked)) >= 0.7 for span in found)
+        return detector.detect(marked).log10_p, is_hit
 
     for name, model in ("random words", babbler()), ("built-in model", toy_model()):
         for m, k in (16, 4), (8, 4), (8, 10):

@@ -32,6 +32,12 @@ def marked_text(scheme, words=100, seed=0, candidates=16, chunk=4):
     )
 
 
+def overlap(span, start, end):
+    return (min(span.end, end) - max(span.start, start)) / (
+        max(span.end, end) - min(span.start, start)
+    )
+
+
 def run_cli(*arguments, stdin=b"", status=0, **options):
     command = [sys.executable, "-m", "bbmark", *map(str, arguments)]
     done = subprocess.run(command, input=stdin, capture_output=True, timeout=600, **options)

@@ -1,17 +1,11 @@
 import numpy as np
 import pytest
-from helpers import DATA, KEY, babble, marked_text, on_both_backends
+from helpers import DATA, KEY, babble, marked_text, on_both_backends, overlap
 
 from bbmark import Detector, Scheme
 
 pytestmark = on_both_backends
 SCHEME = Scheme([KEY])
-
-
-def overlap(span, start, end):
-    return (min(span.end, end) - max(span.start, start)) / (
-        max(span.end, end) - min(span.start, start)
-    )
 
 
 def test_a_hundred_words_are_found_in_ten_thousand():
