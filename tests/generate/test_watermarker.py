@@ -37,6 +37,13 @@ def test_a_reply_is_detected_and_reports_its_cost():
     assert not Detector(Scheme([KEY + 1])).detect(reply.text).watermarked
 
 
+def test_a_reply_reports_the_detectors_p_value_to_the_last_bit():
+    # Many replies, because two ways to take an exponential differ on few values.
+    replies = Watermarker(SCHEME, babbler(), 2, 5, seed=0).generate_batch([""] * 200, 10)
+    found = Detector(SCHEME).detect_batch([reply.text for reply in replies])
+    assert [reply.p_value for reply in replies] == found.p_value.tolist()
+
+
 def test_the_winner_has_the_best_draw_and_the_prompt_plays_no_part():
     for prompt in (), tuple(range(500)):
         tokens = itertools.cycle(range(8))

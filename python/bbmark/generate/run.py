@@ -1,19 +1,18 @@
 """One reply in the making. It does no input or output, so blocking and async callers share it."""
 
-import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bbmark.detect.results import Detection, Detections
 from bbmark.errors import InputError, SamplerError, WeakMarkWarning
 from bbmark.generate.reply import Chunk, GenerationError, Reply, Usage
 from bbmark.generate.selection import Selector
 from bbmark.samplers.meter import OverBudget
 from bbmark.samplers.protocol import Candidate, Request, Sampler
 from bbmark.scoring import Scoring
-from bbmark.stats.combine import LN_10
 
 _MAX_EMPTY_STEPS = 8
 
@@ -84,8 +83,7 @@ class Run:
         request, unit = self.request, self._scoring.scheme._unit
         document = request.text if unit.takes_text else request.token_ids
         evidence = self._scoring.evaluate(unit.prepare([document], self._scoring.backend))
-        log_p, meter = evidence.log_p.item(), request.meter
-        is_weak = log_p > math.log(self._alpha)
+        found, meter = Detections(evidence, self._alpha)[0], request.meter
         return Reply(
             text=request.text,
             token_ids=request.token_ids if self._has_ids else None,
@@ -95,9 +93,9 @@ class Run:
             finish_reason=self.finish_reason or "error",
             mode=self.sampler.mode,
             distortion_free=self.sampler.distortion_free,
-            p_value=math.exp(log_p),
-            log10_p=0.0 + log_p / LN_10,
-            warning=self._weakness(log_p, evidence.ngrams.item()) if is_weak else None,
+            p_value=found.p_value,
+            log10_p=found.log10_p,
+            warning=None if found.watermarked else self._weakness(found),
             # Only a reply that was interrupted keeps its state, which may hold a KV cache.
             _state=request.state if self.finish_reason in (None, "budget") else None,
         )
@@ -108,9 +106,9 @@ class Run:
             warnings.warn(reply.warning, WeakMarkWarning, stacklevel=3)
         return reply
 
-    def _weakness(self, log_p: float, ngrams: int) -> str:
+    def _weakness(self, found: Detection) -> str:
         choices = sum(distinct > 1 for distinct in self._distinct)
-        if not ngrams:
+        if not found.ngrams:
             return "the reply carries no mark: it has no words to score"
         if self._distinct and not choices:
             return (
@@ -125,7 +123,7 @@ class Run:
             reason = f"it is short, with only {choices} choices made; use smaller chunks"
         else:
             reason = "the candidates differed too little; use more of them, or a higher temperature"
-        return f"the reply is too weak to be detected (p = {math.exp(log_p):.2g}): {reason}"
+        return f"the reply is too weak to be detected (p = {found.p_value:.2g}): {reason}"
 
 
 @contextmanager
