@@ -125,6 +125,16 @@ def test_nothing_is_doubled_glued_or_cut(echo, chunk):
     assert not any(prefill_of(request)[-1:].isspace() for request in server.requests)
 
 
+@pytest.mark.parametrize("chunk", [1, 2, 3, 10])
+def test_a_cut_reply_keeps_its_last_white_space_and_resumes(chunk):
+    text = "One two three.\nFour five"
+    with mock_api(reciting(text)) as server:
+        client = marker(server, candidates=2, chunk=chunk)
+        cut = client.generate("Hi", 5)
+        assert (cut.text, cut.finish_reason) == ("One two three.\n", "length")
+        assert client.generate("Hi", resume=cut).text == text
+
+
 def test_resuming_after_a_space_does_not_double_it():
     with mock_api(reciting("one two three")) as server:
         assert marker(server).generate("Hi", resume="one ").text == "one two three"

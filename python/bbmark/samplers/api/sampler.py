@@ -223,6 +223,8 @@ def _candidate(choice: Choice, request: Request, written: str, seam: _Seam) -> C
 
     # The cap may have fallen inside a character. The next step writes that again too.
     whole = text.rstrip("\ufffd")
+    if whole and request.remaining == request.max_tokens:
+        return Candidate(whole)  # no step follows that would write held white space again
     if not (kept := whole.rstrip()):
         return Candidate(tokens=0, state=seam._replace(held=whole, extra=2 * seam.extra + 1))
     return Candidate(kept, state=seam._replace(held=whole[len(kept) :], extra=int(kept != text)))
