@@ -50,9 +50,9 @@ def running(command, log=subprocess.DEVNULL, env=None):
 
 
 @contextmanager
-def llama_server():
+def llama_server(*options):
     (model,) = models_folder().glob("*.gguf")
-    options = ["--host", "127.0.0.1", "-np", 8, "-c", 8192, "--cache-ram", 0]
+    options = ["--host", "127.0.0.1", "-np", 8, "-c", 8192, "--cache-ram", 0, *options]
     with running([models_folder() / "llama-server", "-m", model, *options]) as (address, _):
         yield address
 

@@ -20,3 +20,13 @@ def smollm():
 def llama():
     with llama_server() as address:
         yield address
+
+
+@pytest.fixture(scope="session")
+def rambling_llama():
+    """A server whose model never stops and chooses widely, so that no mark is weak by bad luck.
+
+    Seeds would not do: what the server samples also depends on its batching and on the CPU.
+    """
+    with llama_server("--ignore-eos", "--temp", 1.5, "--top-p", 1, "--min-p", 0.01) as address:
+        yield address

@@ -14,9 +14,8 @@ PROMPT = "Write a long story about a lighthouse keeper."
 OPENING = "Once upon a time, the lighthouse keeper woke at dawn, and"
 
 
-@pytest.fixture
-def client(llama):
-    return openai.OpenAI(base_url=f"{llama}/v1", api_key="-")
+def client_of(server):
+    return openai.OpenAI(base_url=f"{server}/v1", api_key="-")
 
 
 def check(reply):
@@ -26,23 +25,24 @@ def check(reply):
     assert Detector(SCHEME).detect(reply.text).p_value == reply.p_value < 0.01
 
 
-def test_openai_chat_with_more_candidates_than_slots(client):
-    sampler = OpenAIChat(client, "smollm2", temperature=1, ignore_eos=True)
-    check(Watermarker(SCHEME, sampler, 12, 2).generate(PROMPT, 64))
+def test_openai_chat_with_more_candidates_than_slots(rambling_llama):
+    sampler = OpenAIChat(client_of(rambling_llama), "smollm2")
+    check(Watermarker(SCHEME, sampler, 12, 2).generate(PROMPT, 52))
 
 
-def test_raw_completions(client):
-    sampler = OpenAICompletions(client, "smollm2", temperature=1, ignore_eos=True)
-    check(Watermarker(SCHEME, sampler, 8, 2).generate(OPENING, 70))
+def test_raw_completions(rambling_llama):
+    sampler = OpenAICompletions(client_of(rambling_llama), "smollm2")
+    check(Watermarker(SCHEME, sampler, 8, 2).generate(OPENING, 60))
 
 
-def test_anthropic_messages_async(llama):
-    client = anthropic.AsyncAnthropic(base_url=llama, api_key="-")
-    marker = Watermarker(SCHEME, AnthropicMessages(client, "smollm2", temperature=1), 8, 2)
-    check(asyncio.run(marker.agenerate(PROMPT, 70, resume=OPENING)))
+def test_anthropic_messages_async(rambling_llama):
+    client = anthropic.AsyncAnthropic(base_url=rambling_llama, api_key="-")
+    marker = Watermarker(SCHEME, AnthropicMessages(client, "smollm2"), 8, 2)
+    check(asyncio.run(marker.agenerate(PROMPT, 56, resume=OPENING)))
 
 
-def test_chunks_join_into_the_servers_own_greedy_reply(client):
+def test_chunks_join_into_the_servers_own_greedy_reply(llama):
+    client = client_of(llama)
     # The model is sure of every token here. Near a tie, the reply would depend on the CPU.
     line = "The unbelievably quick brown fox jumps over the lazy dog, and runs into the woods."
     question = {"role": "user", "content": f"Repeat this: {line}"}
@@ -56,8 +56,8 @@ def test_chunks_join_into_the_servers_own_greedy_reply(client):
 
 
 @pytest.mark.parametrize("mode", ["whole", "turns", "rewrite"])
-def test_the_other_modes(client, mode):
-    sampler = OpenAIChat(client, "smollm2", temperature=0.7)
+def test_the_other_modes(llama, mode):
+    sampler = OpenAIChat(client_of(llama), "smollm2", temperature=0.7)
     reply = Watermarker(SCHEME, sampler, 4, mode=mode).generate(PROMPT, 40)
     assert reply.mode == mode
     assert reply.text.split()
