@@ -23,7 +23,7 @@ LAYERS = [
     {"stats", "units"},
     {"scheme"},
     {"scoring"},
-    {"peers", "samplers"},
+    {"peers", "verdicts", "samplers"},
     {"detect", "generate"},
     {"compat", "corpus", "evaluate", "proxy"},
     {"cli"},

@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from bbmark.detect.background import Background as Background
     from bbmark.detect.detector import Detector as Detector
     from bbmark.detect.likelihood import LikelihoodRatio as LikelihoodRatio
-    from bbmark.detect.results import Detection as Detection
-    from bbmark.detect.results import Detections as Detections
     from bbmark.detect.spans import Span as Span
     from bbmark.errors import BbmarkError as BbmarkError
     from bbmark.errors import InputError as InputError
@@ -29,6 +27,8 @@ if TYPE_CHECKING:
     from bbmark.generate.whitebox import WatermarkingConfig as WatermarkingConfig
     from bbmark.scheme import Scheme as Scheme
     from bbmark.stats.combine import combine_p_values as combine_p_values
+    from bbmark.verdicts import Detection as Detection
+    from bbmark.verdicts import Detections as Detections
 else:
     __all__, __getattr__, __dir__ = lazy_exports(
         __name__,
@@ -39,7 +39,7 @@ else:
             "detect.background": ["Background"],
             "detect.detector": ["Detector"],
             "detect.likelihood": ["LikelihoodRatio"],
-            "detect.results": ["Detection", "Detections"],
+            "verdicts": ["Detection", "Detections"],
             "detect.spans": ["Span"],
             "errors": ["BbmarkError", "InputError", "SamplerError", "WeakMarkWarning"],
             "generate.reply": ["GenerationError", "Reply"],

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 
 from bbmark.corpus.results import verdict_columns
 from bbmark.detect.detector import Detector
-from bbmark.detect.results import Detections
 from bbmark.ragged import Ragged
+from bbmark.verdicts import Detections
 
 _BUCKET_BYTES = 2**23
 _MAX_BUCKETS = 200

@@ -11,10 +11,10 @@ from bbmark.corpus.fields import Wanted, shape_of_type
 from bbmark.corpus.rows import Shard, checked_documents, column_of, flags, make_rows, storable
 from bbmark.corpus.sources import naming
 from bbmark.detect.detector import Detector
-from bbmark.detect.results import Detections
 from bbmark.errors import InputError
 from bbmark.ragged import Ragged
 from bbmark.scheme import Scheme
+from bbmark.verdicts import Detections
 
 VERDICT = {
     "p_value": pa.float64(),

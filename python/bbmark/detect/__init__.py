@@ -1,1 +1,1 @@
-"""Finding the mark: the detector and what it returns."""
+"""Finding the mark: the detector, spans and backgrounds."""

@@ -7,13 +7,13 @@ import numpy as np
 
 from bbmark.backend import choose_backend, thread_count
 from bbmark.detect.positions import Positions
-from bbmark.detect.results import Detection, Detections
 from bbmark.errors import InputError, one_of, probability
 from bbmark.keyfile import PathLike
 from bbmark.scheme import Scheme, Storable
 from bbmark.scoring import Scoring, Test
 from bbmark.stats.distributions import Distribution
 from bbmark.units import UnitLike
+from bbmark.verdicts import Detection, Detections
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

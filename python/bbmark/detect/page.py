@@ -6,11 +6,11 @@ from itertools import groupby
 from pathlib import Path
 from string import Template
 
-from bbmark.detect.results import Detection
 from bbmark.detect.shading import Stretch
 from bbmark.detect.spans import Span
 from bbmark.detect.wording import WHO_SHOULD_SEE, meaning, p_text, span_text, verdict
 from bbmark.terminal import printable
+from bbmark.verdicts import Detection
 
 
 def render_page(

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from bbmark.detect.results import Detection
 from bbmark.detect.spans import Span
+from bbmark.verdicts import Detection
 
 _FEW_NGRAMS = 30
 

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from bbmark.detect.results import Detection, Detections
 from bbmark.errors import InputError, SamplerError, WeakMarkWarning
 from bbmark.generate.reply import Chunk, GenerationError, Reply, Usage
 from bbmark.generate.selection import Selector
 from bbmark.samplers.meter import OverBudget
 from bbmark.samplers.protocol import Candidate, Request, Sampler
 from bbmark.scoring import Scoring
+from bbmark.verdicts import Detection, Detections
 
 _MAX_EMPTY_STEPS = 8
 

@@ -1,4 +1,4 @@
-"""What a detector returns."""
+"""What a detector returns, and what a marker reports of its own reply."""
 
 import math
 from collections.abc import Iterator
