@@ -11,10 +11,8 @@ BBMARK_BUILD=native "$venv/bin/pip" install --quiet --group test \
   ".[anthropic,dask,eval,openai,serve,tokenizers]"
 
 cargo test --quiet --locked --package bbmark-core
-"$venv/bin/pytest" --quiet --numprocesses auto --dist loadfile --ignore tests/models "$@"
-if [ -n "${BBMARK_TEST_MODELS:-}" ]; then
-  # One at a time: a model uses every core.
-  "$venv/bin/pytest" --quiet tests/models "$@"
-else
+# One thread a model, since the workers fill the cores. In path order, no slow file runs last alone.
+MKL_NUM_THREADS=1 LLAMA_ARG_THREADS=1 \
+  "$venv/bin/pytest" --quiet --numprocesses auto --dist loadfile --no-loadscope-reorder "$@"
+[ -n "${BBMARK_TEST_MODELS:-}" ] ||
   echo "Left out: tests/models, which need SmolLM2 and llama.cpp's server. .ci/run has them."
-fi

@@ -20,7 +20,7 @@ CONFIGS = [
 ]
 
 
-@pytest.fixture(scope="module", params=CONFIGS, ids=str)
+@pytest.fixture(scope="session", params=CONFIGS, ids=str)
 def marked(request, smollm):
     """Two rows that transformers marked, one it did not, and a repetitive one."""
     (model, tokenizer), config = smollm, transformers.WatermarkingConfig(bias=6.0, **request.param)
