@@ -18,3 +18,10 @@ def backend(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("BBMARK_BACKEND", request.param)
         yield choose_backend()
+
+
+@pytest.fixture(autouse=True)
+def _default_backend(request, monkeypatch):
+    """`backend` lasts for a whole file. A test that does not ask for it must not inherit it."""
+    if "backend" not in request.fixturenames:
+        monkeypatch.setenv("BBMARK_BACKEND", "auto")

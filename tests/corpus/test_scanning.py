@@ -241,9 +241,11 @@ def test_the_arrow_function_is_picklable_and_keeps_its_input():
     assert scored["error"].null_count == len(RECORDS)
 
 
-def test_the_arrow_function_under_datasets(tmp_path):
+def test_the_arrow_function_under_datasets(monkeypatch):
     import datasets
 
+    # `map` leaves a copy in the place of os.environ, out of reach of the fixtures' clean-up.
+    monkeypatch.setattr(os, "environ", os.environ)
     dataset = datasets.Dataset.from_list(MANY).with_format("arrow")
     scored = dataset.map(ArrowScorer(SCHEME), batched=True, batch_size=7, num_proc=2)
     assert scored.to_dict()["log10_p"] == [log10_p for _, log10_p in expected(MANY)]
