@@ -11,8 +11,8 @@ BBMARK_BUILD=native "$venv/bin/pip" install --quiet --group test \
   ".[anthropic,dask,eval,openai,serve,tokenizers]"
 
 cargo test --quiet --locked --package bbmark-core
-# One thread a model, since the workers fill the cores. In path order, no slow file runs last alone.
+# One thread a model, since the workers fill the cores.
 MKL_NUM_THREADS=1 LLAMA_ARG_THREADS=1 \
-  "$venv/bin/pytest" --quiet --numprocesses auto --dist loadfile --no-loadscope-reorder "$@"
+  "$venv/bin/pytest" --quiet --numprocesses auto --dist worksteal "$@"
 [ -n "${BBMARK_TEST_MODELS:-}" ] ||
   echo "Left out: tests/models, which need SmolLM2 and llama.cpp's server. .ci/run has them."
