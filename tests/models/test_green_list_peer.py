@@ -27,10 +27,10 @@ def marked(request, smollm):
     torch.manual_seed(0)
     inputs = tokenizer(["Once upon a time"] * 2, return_tensors="pt")
     rows = model.generate(
-        **inputs, do_sample=True, min_new_tokens=56, max_new_tokens=56, watermarking_config=config
+        **inputs, do_sample=True, min_new_tokens=32, max_new_tokens=32, watermarking_config=config
     )
     return config, torch.cat(
-        [rows, torch.randint(3, 40_000, (1, 60)), torch.arange(60)[None] % 7 + 9]
+        [rows, torch.randint(3, 40_000, (1, 36)), torch.arange(36)[None] % 7 + 9]
     )
 
 

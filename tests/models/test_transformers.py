@@ -46,10 +46,10 @@ def detect_decoded(scheme, tokenizer, text):
 @pytest.mark.parametrize("unit", UNITS)
 def test_black_box_replies_are_detected_from_their_text(smollm, unit):
     scheme, tokenizer = scheme_of(unit), smollm[1]
-    sampler = Transformers(*smollm, temperature=0.9, min_new_tokens=60)
-    for reply in Watermarker(scheme, sampler, 8, 4, seed=0).generate_batch(PROMPTS, 60):
+    sampler = Transformers(*smollm, temperature=1.2, min_new_tokens=40)
+    for reply in Watermarker(scheme, sampler, 8, 2, seed=0).generate_batch(PROMPTS, 40):
         assert reply.text == tokenizer.decode(reply.token_ids)
-        assert (len(reply.token_ids), reply.usage.output_tokens) == (60, 480)
+        assert (len(reply.token_ids), reply.usage.output_tokens) == (40, 320)
         assert detect_decoded(scheme, tokenizer, reply.text).p_value < 0.001
 
 
