@@ -11,9 +11,8 @@ import sys
 import warnings
 from random import Random
 
-import openai
 from common import field_of
-from servers import llama_server, models_folder
+from servers import client_of, llama_server, models_folder
 
 import bbmark
 from bbmark import samplers
@@ -28,8 +27,7 @@ def marked_replies(route: str, scheme: bbmark.Scheme, prompts: list[str]) -> lis
         batches = (prompts[start : start + 8] for start in range(0, len(prompts), 8))
         return [reply for batch in batches for reply in marker.generate_batch(batch)]
     with llama_server() as address:
-        client = openai.OpenAI(base_url=f"{address}/v1", api_key="-")
-        chat = samplers.OpenAIChat(client, "smollm2", temperature=0.7)
+        chat = samplers.OpenAIChat(client_of(address), "smollm2", temperature=0.7)
         marker = bbmark.Watermarker(scheme, chat, mode=route)
         return [marker.generate(prompt, 40 if route == "whole" else 200) for prompt in prompts]
 

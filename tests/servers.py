@@ -17,6 +17,12 @@ def models_folder():
     return Path(os.environ["BBMARK_TEST_MODELS"])
 
 
+def client_of(server, api_key="-"):
+    import openai  # not every benchmark that uses this file needs the SDK
+
+    return openai.OpenAI(base_url=f"{server}/v1", api_key=api_key)
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -24,7 +24,7 @@ def llama():
 
 @pytest.fixture(scope="session")
 def rambling_llama():
-    """A server whose model never stops and chooses widely, so that no mark is weak by bad luck.
+    """A server whose model never stops and chooses widely, so that a weak mark is rare.
 
     Seeds would not do: what the server samples also depends on its batching and on the CPU.
     """

@@ -1,9 +1,9 @@
 import asyncio
 
 import anthropic
-import openai
 import pytest
 from helpers import KEY, weak_marks_expected
+from servers import client_of
 
 from bbmark import Detector, Scheme, Watermarker
 from bbmark.samplers import AnthropicMessages, OpenAIChat, OpenAICompletions
@@ -12,10 +12,6 @@ pytestmark = weak_marks_expected
 SCHEME = Scheme([KEY])
 PROMPT = "Write a long story about a lighthouse keeper."
 OPENING = "Once upon a time, the lighthouse keeper woke at dawn, and"
-
-
-def client_of(server):
-    return openai.OpenAI(base_url=f"{server}/v1", api_key="-")
 
 
 def check(reply):

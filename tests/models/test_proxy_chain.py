@@ -1,5 +1,4 @@
-import openai
-from servers import proxy
+from servers import client_of, proxy
 
 import bbmark
 
@@ -12,7 +11,7 @@ CHAT = {
 
 def test_the_official_client_works_unchanged(rambling_llama, tmp_path):
     with proxy(OURS, tmp_path, rambling_llama, "-k", 2) as (url, _):
-        client = openai.OpenAI(base_url=f"{url}/v1", api_key="-")
+        client = client_of(url)
         chat = "".join(
             chunk.choices[0].delta.content
             for chunk in client.chat.completions.create(**CHAT, max_tokens=64, stream=True)
@@ -32,9 +31,7 @@ def test_a_chain_of_two_providers(rambling_llama, tmp_path):
         proxy(THEIRS, tmp_path, rambling_llama, "-m", 4, "-k", 2) as (inner, _),
         proxy(OURS, tmp_path, inner, "-m", 4, "-k", 2) as (outer, _),
     ):
-        reply = openai.OpenAI(base_url=f"{outer}/v1", api_key="-").chat.completions.create(
-            **CHAT, max_tokens=120
-        )
+        reply = client_of(outer).chat.completions.create(**CHAT, max_tokens=120)
     p_values = [
         bbmark.Detector(scheme).detect(reply.choices[0].message.content).p_value
         for scheme in (OURS, THEIRS)

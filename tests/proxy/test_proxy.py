@@ -12,7 +12,7 @@ import openai
 import pytest
 from helpers import KEY, marked_text, run_cli
 from mock_api import Response, babbling, choice, completion, error, mock_api, reciting
-from servers import proxy
+from servers import client_of, proxy
 
 from bbmark import Detector, Scheme
 
@@ -33,7 +33,7 @@ def served(folder, *options, env=TOKENS):
         ),
     ):
         upstream.proxy, upstream.process = url, process
-        upstream.client = openai.OpenAI(base_url=f"{url}/v1", api_key="for-marking")
+        upstream.client = client_of(url, "for-marking")
         yield upstream
     logged = (folder / "log").read_text()
     assert not [
