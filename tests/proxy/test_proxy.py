@@ -230,6 +230,13 @@ def test_an_error_mid_stream(server):
     assert len(received) == 2
 
 
+def test_sampling_settings_reach_every_step(server):
+    settings = {"temperature": 0.8, "logit_bias": {"2": -100}}
+    server.client.chat.completions.create(**CHAT, **settings, max_tokens=30)
+    steps = [request for request in server.requests if request["messages"][0] in CHAT["messages"]]
+    assert [{name: step.get(name) for name in settings} for step in steps] == [settings] * 3
+
+
 @pytest.mark.parametrize("stream", [False, True])
 def test_hanging_up_cancels_upstream_calls(server, stream):
     arrived, released = threading.Event(), threading.Event()
