@@ -1,14 +1,19 @@
 //! Ids printed once as `1, 22, 333, `, so that each n-gram's text is a slice.
 
-/// Readable bytes on both sides of the text, so that any 64-byte window over an n-gram is in bounds.
-pub const MARGIN: usize = 64;
+/// Readable bytes before the text, so that a block can be read from ahead of any n-gram.
+const MARGIN: usize = 64;
+/// Any 16-bit start has 64 bytes after it, so that no access to the text needs a check.
+type Text = [u8; (1 << 16) + 64];
 /// Covers the vocabulary of any model.
 const SHORT_IDS: u32 = (1 << 19) - 1;
 const MAX_PRINTED: usize = "4294967295, ".len();
 
+/// One id: see [`padded`].
+type Field = [u32; 4];
+
 #[derive(Default)]
 pub struct Decimal {
-    fields: Vec<[u32; 4]>,
+    fields: Vec<Field>,
     bytes: Vec<u8>,
     /// Where each id starts, then where one more would; the first entry is there n times.
     starts: Vec<u16>,
@@ -33,12 +38,15 @@ impl Decimal {
                 *field = padded(id);
             }
         }
-        let end = MARGIN + ids.len() * MAX_PRINTED;
-        self.bytes.resize(self.bytes.len().max(end + MARGIN), 0);
+        if self.bytes.is_empty() {
+            self.bytes = vec![0; MARGIN + size_of::<Text>()];
+        }
+        let end = (ids.len() * MAX_PRINTED) as u16;
         self.starts.resize(ids.len() + n, 0);
         let (before, starts) = self.starts.split_at_mut(n - 1);
-        starts[ids.len()] = end as u16;
-        join(&self.fields, &mut self.bytes[..end], starts);
+        starts[ids.len()] = end;
+        let text = self.bytes[MARGIN - size_of::<Field>()..].first_chunk_mut().expect("it fits");
+        join(&self.fields, text, end, starts);
         before.fill(starts[0]);
 
         self.ngrams.resize(ids.len(), [0; 2]);
@@ -61,27 +69,28 @@ impl Decimal {
     }
 
     /// Where each n-gram's text lies in the bytes, and its length; and those bytes.
+    ///
+    /// The bytes begin `early` by up to 64, so that a window from a start has the n-gram so far in.
     #[inline(always)]
-    pub fn ngrams(&self) -> (&[[u16; 2]], &[u8]) {
-        (&self.ngrams, &self.bytes)
+    pub fn ngrams(&self, early: usize) -> (&[[u16; 2]], &Text) {
+        (&self.ngrams, self.bytes[MARGIN - early..].first_chunk().expect("ids have been printed"))
     }
 }
 
 /// From the last field to the first: each is stored whole, and the one before it overwrites all
-/// that precedes its first digit.
+/// that precedes its first digit. `bytes` begin one field early, so a field ends where it is put.
 #[inline(always)]
-fn join(fields: &[[u32; 4]], mut free: &mut [u8], starts: &mut [u16]) {
+fn join(fields: &[Field], bytes: &mut Text, mut end: u16, starts: &mut [u16]) {
     for (field, start) in fields.iter().zip(starts).rev() {
-        let length = free.len();
-        free[length - 16..].copy_from_slice(bytemuck::bytes_of(field));
-        free = &mut free[..length - field[0] as usize];
-        *start = free.len() as u16;
+        bytes[usize::from(end)..][..16].copy_from_slice(bytemuck::bytes_of(field));
+        end -= field[0] as u16;
+        *start = end;
     }
 }
 
 /// The printed length, then ten digits, a comma and a space. With no branch, it vectorises.
 #[inline(always)]
-fn padded(id: u32) -> [u32; 4] {
+fn padded(id: u32) -> Field {
     let (millions, hundreds) = (id / 1_000_000, id / 100);
     let last_two = four_digits(id - hundreds * 100) >> 16 | u32::from_le_bytes(*b"\0\0, ");
     let powers =

@@ -17,15 +17,17 @@ pub fn draws(kernel: Kernel, seeds: &[[u32; 8]]) -> Vec<f64> {
             set_seed(&mut lanes, lane, seed);
         }
         generators.seed(kernel, &lanes);
-        all.extend((0..group.len()).map(|lane| generators.draw(lane)));
+        let mut drawn = [0.0; LANES];
+        generators.draw_all(kernel, &mut drawn);
+        all.extend_from_slice(&drawn[..group.len()]);
     }
     all
 }
 
 /// A PCG64 in each lane: the high and low halves of its state, then of its stream.
 ///
-/// Seeding is vector work and drawing is integer work. They are apart so that the second can run
-/// while the vector units hash the next n-grams.
+/// Seeding is vector work. Without AVX-512, drawing is integer work, and is kept apart so that it
+/// can run while the vector units hash the next n-grams.
 #[derive(Default)]
 #[repr(align(64))]
 pub struct Generators([[[u32; 2]; LANES]; 4]);
@@ -73,10 +75,54 @@ impl Generators {
         let stepped = (wide(0).wrapping_mul(STATE_FACTOR))
             .wrapping_add(wide(2).wrapping_mul(INCREMENT_FACTOR << 1))
             .wrapping_add(INCREMENT_FACTOR);
-        let output =
-            ((stepped >> 64) as u64 ^ stepped as u64).rotate_right((stepped >> 122) as u32);
-        (output >> 11) as i64 as f64 / (1u64 << 53) as f64
+        uniform((stepped >> 64) as u64, stepped as u64)
     }
+
+    #[inline(always)]
+    pub fn draw_all(&self, kernel: Kernel, draws: &mut [f64; LANES]) {
+        if kernel.is_avx512() {
+            kernel.vectorise(
+                #[inline(always)]
+                || self.draw_in_lanes(draws),
+            );
+        } else {
+            *draws = std::array::from_fn(|lane| self.draw(lane));
+        }
+    }
+
+    /// [`Self::draw`] from products of 32 bits by 32, which vectors have.
+    #[inline(always)]
+    fn draw_in_lanes(&self, draws: &mut [f64; LANES]) {
+        const LOW: u64 = u32::MAX as u64;
+        for (lane, draw) in draws.iter_mut().enumerate() {
+            let word = |index: usize| bytemuck::cast::<_, u64>(self.0[index][lane]);
+            // The sum's lowest 32 bits, its next 32, and its high half.
+            let mut bottom = INCREMENT_FACTOR as u64 & LOW;
+            let mut middle = INCREMENT_FACTOR as u64 >> 32;
+            let mut top = (INCREMENT_FACTOR >> 64) as u64;
+            let mut add_product = |high: u64, low: u64, factor: u128| {
+                let (by_high, by_low) = ((factor >> 64) as u64, factor as u64);
+                // A product and two numbers of 32 bits cannot overflow 64.
+                let first = (low & LOW) * (by_low & LOW) + bottom;
+                let second = (low >> 32) * (by_low & LOW) + (first >> 32) + middle;
+                let third = (low & LOW) * (by_low >> 32) + (second & LOW);
+                let fourth = (low >> 32) * (by_low >> 32) + (second >> 32) + (third >> 32);
+                let crossed = high.wrapping_mul(by_low).wrapping_add(low.wrapping_mul(by_high));
+                (bottom, middle) = (first & LOW, third & LOW);
+                top = top.wrapping_add(fourth).wrapping_add(crossed);
+            };
+            add_product(word(0), word(1), STATE_FACTOR);
+            add_product(word(2), word(3), INCREMENT_FACTOR << 1);
+            *draw = uniform(top, middle << 32 | bottom);
+        }
+    }
+}
+
+/// PCG64's output from the halves of its state, as NumPy turns it into a float.
+#[inline(always)]
+fn uniform(high: u64, low: u64) -> f64 {
+    let output = (high ^ low).rotate_right((high >> 58) as u32);
+    (output >> 11) as i64 as f64 / (1u64 << 53) as f64
 }
 
 /// SeedSequence's hash, whose constant changes at every use.

@@ -30,6 +30,7 @@ impl Kernel {
             && is_x86_feature_detected!("bmi2")
             && is_x86_feature_detected!("lzcnt")
             && is_x86_feature_detected!("pclmulqdq")
+            && is_x86_feature_detected!("popcnt")
         {
             let has_avx512 = is_x86_feature_detected!("avx512f")
                 && is_x86_feature_detected!("avx512bw")
@@ -75,9 +76,9 @@ impl Kernel {
     pub(crate) fn vectorise<T>(self, work: impl FnOnce() -> T) -> T {
         #[cfg(target_arch = "x86_64")]
         match self.0 {
-            // SAFETY: `available` found these five features before it made either kernel.
+            // SAFETY: `available` found these six features before it made either kernel.
             Kind::ShaNi | Kind::Avx2 => return unsafe { with_avx2(work) },
-            // SAFETY: `available` found these eight features before it made this kernel.
+            // SAFETY: `available` found these nine features before it made this kernel.
             Kind::Avx512 => return unsafe { with_avx512(work) },
             Kind::Portable => (),
         }
@@ -86,8 +87,8 @@ impl Kernel {
 
     /// One SHA-256 compression of each block, all from the same state.
     ///
-    /// `meanwhile` is called once for each lane. SHA-NI and AVX-512 leave the integer units
-    /// idle, so integer work done there is nearly free.
+    /// `meanwhile` is called once for each lane. SHA-NI leaves the integer units idle, so integer
+    /// work done there is nearly free.
     #[inline(always)]
     pub(crate) fn compress(
         self,
@@ -103,18 +104,7 @@ impl Kernel {
                 return unsafe { sha256::sha_ni::compress(state, blocks, seeds, meanwhile) };
             }
             #[cfg(target_arch = "x86_64")]
-            Kind::Avx512 => {
-                // SAFETY: `available` found AVX-512 and BMI2 before it made this kernel.
-                return unsafe {
-                    sha256::avx512::compress(&in_every_lane(state), blocks, seeds, meanwhile)
-                };
-            }
-            #[cfg(target_arch = "x86_64")]
-            Kind::Avx2 => self.vectorise(
-                #[inline(always)]
-                // SAFETY: `available` found AVX2 before it made this kernel.
-                || unsafe { multi_buffer::compress(&in_every_lane(state), blocks, seeds) },
-            ),
+            Kind::Avx512 | Kind::Avx2 => self.compress_lanes(&in_every_lane(state), blocks, seeds),
             Kind::Portable => sha256::compress_each(state, blocks, seeds),
         }
         (0..LANES).for_each(meanwhile);
@@ -126,26 +116,40 @@ impl Kernel {
             // All the lanes together cost about as much as two messages alone.
             #[cfg(target_arch = "x86_64")]
             Kind::Avx512 | Kind::Avx2 if messages.iter().filter(|m| !m.is_empty()).count() > 2 => {
-                self.vectorise(
-                    #[inline(always)]
-                    // SAFETY: `available` found AVX2 before it made either kernel.
-                    || unsafe { multi_buffer::compress_long(state, messages, seeds) },
-                )
+                multi_buffer::compress_long(state, messages, seeds, |states, blocks, seeds| {
+                    self.compress_lanes(states, blocks, seeds)
+                })
             }
             _ => sha256::compress_each(state, messages, seeds),
+        }
+    }
+
+    /// One block in each vector lane, from that lane's state.
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    fn compress_lanes(self, states: &Seeds, blocks: &Blocks, seeds: &mut Seeds) {
+        match self.0 {
+            // SAFETY: `available` found AVX-512 before it made this kernel.
+            Kind::Avx512 => unsafe { sha256::avx512::compress(states, blocks, seeds) },
+            Kind::Avx2 => self.vectorise(
+                #[inline(always)]
+                // SAFETY: `available` found AVX2 before it made this kernel.
+                || unsafe { multi_buffer::compress(states, blocks, seeds) },
+            ),
+            _ => unreachable!("no other kernel hashes in lanes"),
         }
     }
 }
 
 #[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,pclmulqdq")]
+#[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,pclmulqdq,popcnt")]
 #[inline(never)]
 fn with_avx2<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
 #[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,bmi1,bmi2,lzcnt,pclmulqdq")]
+#[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,bmi1,bmi2,lzcnt,pclmulqdq,popcnt")]
 #[inline(never)]
 fn with_avx512<T>(work: impl FnOnce() -> T) -> T {
     work()

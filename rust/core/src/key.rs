@@ -85,20 +85,13 @@ impl Hasher {
     /// Builds the blocks of a group, and leaves the seeds of the last as they are.
     #[inline(always)]
     pub fn load(&mut self, key: &Key, printed: &Decimal, lasts: &[u32]) {
-        let (ngrams, bytes) = printed.ngrams();
-        let (frames, opening, mut too_long) = (&key.frames[..], key.opening.len(), 0);
+        let (ngrams, windows) = printed.ngrams(key.opening.len());
+        let (frames, mut too_long) = (&key.frames[..], 0);
         for (lane, (block, &last)) in self.blocks.iter_mut().zip(lasts).enumerate() {
-            let [start, length] = ngrams[last as usize].map(usize::from);
-            if let Some(frame) = frames.get(length) {
-                let window = &bytes[start - opening..][..64];
-                let byte = |at: usize| window[at] & frame.gap[at] | frame.around[at];
-                let [front, back]: &mut [[u8; 32]; 2] = bytemuck::cast_mut(block);
-                *front = from_fn(byte);
-                *back = if opening + length <= 32 {
-                    from_fn(|at| frame.around[32 + at])
-                } else {
-                    from_fn(|at| byte(32 + at))
-                };
+            let [start, length] = &ngrams[last as usize];
+            if let Some(frame) = frames.get(usize::from(*length)) {
+                let window = &windows[usize::from(*start)..][..64];
+                *block = from_fn(|at| window[at] & frame.gap[at] | frame.around[at]);
             } else {
                 too_long |= 1 << lane;
             }
@@ -128,11 +121,11 @@ impl Hasher {
 
     #[inline(never)]
     fn hash_long(&mut self, kernel: Kernel, key: &Key, printed: &Decimal, lasts: &[u32]) {
-        let (ngrams, bytes) = printed.ngrams();
+        let (ngrams, bytes) = printed.ngrams(0);
         for (lane, message) in self.messages.iter_mut().enumerate() {
             if self.too_long >> lane & 1 == 1 {
                 let [start, length] = ngrams[lasts[lane] as usize].map(usize::from);
-                key.pad(&bytes[start..start + length], message);
+                key.pad(&bytes[start..][..length], message);
             } else {
                 message.clear();
             }

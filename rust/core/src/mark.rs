@@ -1,6 +1,5 @@
 //! bbmark's own scheme: the total, under each key, of a document's distinct n-grams.
 
-use std::array::from_fn;
 use std::sync::Arc;
 
 use crate::draw::Generators;
@@ -157,11 +156,16 @@ impl Drawer {
             if group > 0 {
                 generators.seed(kernel, &hasher.seeds);
             }
-            let draw_previous = |lane| previous[lane] = generators.draw(lane);
-            hasher.hash(kernel, key, &page.printed, lasts, draw_previous);
+            if kernel.is_avx512() {
+                generators.draw_all(kernel, previous);
+                hasher.hash(kernel, key, &page.printed, lasts, |_| ());
+            } else {
+                let draw_previous = |lane| previous[lane] = generators.draw(lane);
+                hasher.hash(kernel, key, &page.printed, lasts, draw_previous);
+            }
         }
         generators.seed(kernel, &hasher.seeds);
-        draws[last_row] = from_fn(|lane| generators.draw(lane));
+        generators.draw_all(kernel, &mut draws[last_row]);
         draws[1..].as_flattened()
     }
 }

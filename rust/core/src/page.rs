@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use crate::decimal::Decimal;
-use crate::dedup::Seen;
+use crate::dedup::Distinct;
 use crate::{NgramSet, Ragged};
 
 /// The most positions that one document puts on a page.
@@ -51,7 +51,7 @@ pub struct Page {
     ids: Vec<u32>,
     /// Where documents begin among `ids`.
     openings: Vec<usize>,
-    seen: Seen,
+    distinct: Distinct,
 }
 
 impl Page {
@@ -95,11 +95,10 @@ impl Page {
             Wanted::All => self.lasts.extend(positions.map(|last| on_page(last as u32))),
             Wanted::Distinct(ignored) => {
                 if is_opening {
-                    self.seen.start(ids.len(), n);
+                    self.distinct.find(ids, n, ignored);
                 }
-                let fresh = self.seen.fresh(ids, positions, ignored);
-                fresh.iter_mut().for_each(|last| *last = on_page(*last));
-                self.lasts.extend_from_slice(fresh);
+                let origin = on_page(positions.start as u32);
+                self.distinct.list(positions, origin, &mut self.lasts);
             }
         }
         self.parts.push((row, first..self.lasts.len()));

@@ -9,7 +9,7 @@ mod synthid;
 
 use serde::de::DeserializeOwned;
 
-use crate::dedup::Seen;
+use crate::dedup::Distinct;
 use crate::{Invalid, Kernel, Ragged, Scorer, Values};
 
 /// The scheme of the module `name`, from its settings in JSON.
@@ -90,7 +90,7 @@ pub struct Buffers {
 
 #[derive(Default)]
 struct Windows {
-    seen: Seen,
+    distinct: Distinct,
     lasts: Vec<u32>,
 }
 
@@ -98,12 +98,13 @@ impl Windows {
     /// Where each full window of `width` ids ends; if `distinct`, only the first of its kind.
     #[inline(always)]
     fn lasts(&mut self, ids: &[u32], width: usize, distinct: bool) -> &[u32] {
-        if distinct {
-            self.seen.start(ids.len(), width);
-            // The shorter windows at the start are all distinct, so they are the first entries.
-            return self.seen.fresh(ids, 0..ids.len(), None).get(width - 1..).unwrap_or_default();
-        }
         self.lasts.clear();
+        if distinct {
+            self.distinct.find(ids, width, None);
+            self.distinct.list(0..ids.len(), 0, &mut self.lasts);
+            // The shorter windows at the start are all distinct, so they are the first entries.
+            return self.lasts.get(width - 1..).unwrap_or_default();
+        }
         self.lasts.extend(width as u32 - 1..ids.len() as u32);
         &self.lasts
     }

@@ -13,15 +13,10 @@ const XOR: i32 = 0x96;
 const CHOICE: i32 = 0xca;
 const MAJORITY: i32 = 0xe8;
 
-/// One block in each lane, from that lane's state. `meanwhile` is called once for each lane.
+/// One block in each lane, from that lane's state.
 #[inline]
-#[target_feature(enable = "avx512f,avx512bw,bmi2")]
-pub fn compress(
-    states: &Seeds,
-    blocks: &Blocks,
-    seeds: &mut Seeds,
-    mut meanwhile: impl FnMut(usize),
-) {
+#[target_feature(enable = "avx512f,avx512bw")]
+pub fn compress(states: &Seeds, blocks: &Blocks, seeds: &mut Seeds) {
     let start: [__m512i; 8] = from_fn(|word| cast(states[word].0));
     let mut working = start;
     let mut schedule: [__m512i; 16] = cast([transposed(blocks, 0), transposed(blocks, 1)]);
@@ -37,9 +32,6 @@ pub fn compress(
                 schedule[$t] = next_word(back(2), back(7), back(15), back(16));
             }
             working = round(working, schedule[$t], ROUND_CONSTANTS[16 * $pass + $t]);
-            if $t % 4 == 3 {
-                meanwhile(4 * $pass + $t / 4);
-            }
         )*};
     }
     sixteen_rounds!(0, extend: false);

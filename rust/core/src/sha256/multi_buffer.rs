@@ -8,13 +8,14 @@ use bytemuck::cast;
 use super::{Blocks, Messages, ROUND_CONSTANTS, State};
 use crate::lanes::{LANES, Lanes, Seeds, seed_at, set_seed};
 
-/// [`compress`] for messages of several blocks.
-///
-/// # Safety
-///
-/// The CPU must have AVX2.
+/// Messages of several blocks, by a function like [`compress`].
 #[inline(always)]
-pub unsafe fn compress_long(state: &State, messages: &Messages, seeds: &mut Seeds) {
+pub fn compress_long(
+    state: &State,
+    messages: &Messages,
+    seeds: &mut Seeds,
+    compress: impl Fn(&Seeds, &Blocks, &mut Seeds),
+) {
     let (mut states, mut blocks) = (in_every_lane(state), [[0; 64]; LANES]);
     for at in 0..messages.iter().map(Vec::len).fold(0, usize::max) / 64 {
         for (block, message) in blocks.iter_mut().zip(messages) {
@@ -23,8 +24,7 @@ pub unsafe fn compress_long(state: &State, messages: &Messages, seeds: &mut Seed
             }
         }
         let before = states;
-        // SAFETY: the caller vouches for AVX2.
-        unsafe { compress(&before, &blocks, &mut states) };
+        compress(&before, &blocks, &mut states);
         for lane in (0..LANES).filter(|&lane| messages[lane].len() == 64 * (at + 1)) {
             set_seed(seeds, lane, &seed_at(&states, lane));
         }

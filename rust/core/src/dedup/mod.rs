@@ -1,0 +1,97 @@
+//! Finds a document's distinct n-grams before any is hashed. Equal seeds are equal n-grams, so
+//! comparing ids gives the same answer, once for all keys.
+
+mod contest;
+mod ngram_set;
+mod quick_hash;
+
+use std::array::from_fn;
+use std::ops::Range;
+
+use crate::lanes::LANES;
+use contest::Contest;
+pub use ngram_set::NgramSet;
+use quick_hash::QuickHashes;
+
+/// The positions of one document at which a new n-gram ends.
+#[derive(Default)]
+pub struct Distinct {
+    hashes: QuickHashes,
+    contest: Contest,
+    /// A bit for each position, set if it does not count.
+    dropped: Vec<u16>,
+}
+
+impl Distinct {
+    /// Forgets the last document, and goes through this one. The `ignored` are never new.
+    #[inline(always)]
+    pub fn find(&mut self, ids: &[u32], n: usize, ignored: Option<&NgramSet>) {
+        let document = Document { ids, n, hashes: self.hashes.of(ids, n) };
+        self.dropped.clear();
+        self.dropped.resize(ids.len().div_ceil(LANES), 0);
+        self.contest.drop_repeats(document, &mut self.dropped);
+        if let Some(set) = ignored {
+            drop_members(set, document, &mut self.dropped);
+        }
+    }
+
+    /// Appends those in a range that starts at a multiple of [`LANES`], numbered from `origin`.
+    #[inline(always)]
+    pub fn list(&self, range: Range<usize>, origin: u32, positions: &mut Vec<u32>) {
+        let end = origin + range.len() as u32;
+        for (first, &dropped) in
+            (origin..end).step_by(LANES).zip(&self.dropped[range.start / LANES..])
+        {
+            let left = (end - first).min(LANES as u32);
+            let mut kept = !dropped & u16::MAX >> (LANES as u32 - left);
+            let count = positions.len() + kept.count_ones() as usize;
+            // A whole group is stored and then cut short, which takes no loop of unknown length.
+            let listed: [u32; LANES] = match dropped {
+                0 => from_fn(|lane| first + lane as u32),
+                _ => from_fn(|_| first + take_lowest(&mut kept)),
+            };
+            positions.extend_from_slice(&listed);
+            positions.truncate(count);
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Document<'a> {
+    ids: &'a [u32],
+    n: usize,
+    hashes: &'a [u32],
+}
+
+impl Document<'_> {
+    /// The up to `n` ids that end at `last`.
+    fn ngram(&self, last: usize) -> &[u32] {
+        &self.ids[(last + 1).saturating_sub(self.n)..last + 1]
+    }
+}
+
+#[inline(never)]
+fn drop_members(set: &NgramSet, document: Document, dropped: &mut [u16]) {
+    for (group, (hashes, dropped)) in document.hashes.chunks(LANES).zip(dropped).enumerate() {
+        let sifted = |all: u16, &hash: &u32| all << 1 | u16::from(set.may_contain(hash));
+        let mut suspects = hashes.iter().rfold(0, sifted) & !*dropped;
+        while suspects != 0 {
+            let lane = take_lowest(&mut suspects) as usize;
+            let is_member = set.contains(document.ngram(group * LANES + lane), hashes[lane]);
+            *dropped |= u16::from(is_member) << lane;
+        }
+    }
+}
+
+#[inline(always)]
+fn take_lowest(bits: &mut u16) -> u32 {
+    let lane = bits.trailing_zeros();
+    *bits &= bits.wrapping_sub(1);
+    lane
+}
+
+/// For a few ids, this beats the call to `memcmp` that `==` makes.
+#[inline(always)]
+fn is_same(one: &[u32], other: &[u32]) -> bool {
+    one.len() == other.len() && one.iter().zip(other).all(|(a, b)| a == b)
+}
