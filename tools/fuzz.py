@@ -26,7 +26,7 @@ import pyarrow.parquet as pq
 with atheris.instrument_imports(include=["bbmark"]):
     from bbmark import Background, Detector, InputError, Scheme, scan
     from bbmark.backend import choose_backend
-    from bbmark.backend.protocol import Transform
+    from bbmark.backend.protocol import Transform, UnsplitText
     from bbmark.compat.transformers import WatermarkDetector
     from bbmark.compat.vllm import DualKeyGumbelWatermarkDetector
     from bbmark.corpus.picking.fields import FieldRequest
@@ -64,7 +64,7 @@ def native(data: bytes) -> None:
     transform = Transform(source.PickValueInList(["uniform", "normal", "chi2", "gamma"]), 0.02)
     total, distinct = source.ConsumeFloatInRange(-1, count + 1), source.ConsumeBool()
     rest = source.ConsumeBytes(len(data))
-    text = Ragged.of_rows([np.frombuffer(rest, np.uint8)], np.uint8)
+    text = UnsplitText(Ragged.of_rows([np.frombuffer(rest, np.uint8)], np.uint8))
     ids = Ragged.of_rows(np.array_split(np.frombuffer(rest[: len(rest) // 32 * 32], np.uint32), 2))
     results = []
     for backend in map(choose_backend, ("native", "pure")):

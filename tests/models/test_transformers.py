@@ -174,7 +174,7 @@ def test_real_vocabularies_split_in_the_core_as_in_the_package(smollm, sentencep
     texts = ["An unbelievable  tale:\n\n 🦜 鬱 \x04 l'été 12345", " <s>a</s> b<|im_end|>\n", ""]
     for tokenizer in smollm[1], sentencepiece:
         ours = choose_backend("native").tokenizer(tokenizer.backend_tokenizer.to_str())
-        rows = Ragged(*ours.split(Ragged.of_texts(texts))).rows()
+        rows = Ragged(*ours.split(texts)).rows()
         assert [row.tolist() for row in rows] == tokenizer(
             texts, add_special_tokens=False
         ).input_ids

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 from bbmark import Detector, Scheme
 from bbmark.backend import choose_backend
-from bbmark.support.ragged import Ragged
 from bbmark.units.token_places import place_by_length
 
 pytestmark = pytest.mark.skipif(
@@ -124,7 +123,7 @@ def both(request):
 
 def assert_same_ids(both, text):
     ours, reference = both
-    ids, _ = ours.split(Ragged.of_texts([text]))
+    ids, _ = ours.split([text])
     assert ids.tolist() == reference.encode(text, add_special_tokens=False).ids
 
 

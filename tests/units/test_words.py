@@ -1,4 +1,5 @@
 import hashlib
+import sys
 import unicodedata
 import zlib
 from random import Random
@@ -114,3 +115,19 @@ def test_each_kernel_splits_and_places_as_the_pure_backend_does(kernel):
             NativeBackend(kernel).place_words(text), pure.place_words(text), strict=True
         ):
             assert ours.tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("length", [0, 1, 63, 64, 65, 2**14 - 1, 2**14, 2**14 + 1, 2**15 + 7])
+def test_a_string_of_any_width_splits_as_its_utf8_does(backend, length):
+    class Odd(str):
+        def __len__(self):
+            return 1
+
+    samples = ["plain Text ", "café Über ", "Жук 水と ", "a🙂b 𝐀𝐁 ", "lone\ud800half \0"]
+    texts = [kind((sample * length)[:length]) for sample in samples for kind in (str, Odd)]
+    sizes = list(map(sys.getsizeof, texts))
+    found = backend.split_words(texts).rows()
+    expected = [backend.place_words(text.encode(errors="replace"))[0] for text in texts]
+    assert [row.tolist() for row in found] == [row.tolist() for row in expected]
+    # Python can be made to keep a second copy of a string, in UTF-8, for good.
+    assert list(map(sys.getsizeof, texts)) == sizes

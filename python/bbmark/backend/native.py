@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bbmark.backend.flat_json import FlatJson
-from bbmark.backend.protocol import MarkScorer, Scorer, Tokenizer, Transform, fold_table
+from bbmark.backend.protocol import MarkScorer, Scorer, Texts, Tokenizer, Transform, fold_table
 from bbmark.errors import one_of
 from bbmark.support.ragged import Floats, Ids, Ints, Ragged
 
@@ -37,14 +37,14 @@ class NativeBackend:
     def flatten_json(self, block: bytes | memoryview, wanted: list[str] | None) -> FlatJson:
         return FlatJson(**_native.flatten_json(np.frombuffer(block, np.uint8), wanted))
 
-    def split_words(self, texts: Ragged) -> Ragged:
+    def split_words(self, texts: Texts) -> Ragged:
         return Ragged(*self._engine.split_words(texts))
 
     def place_words(self, text: bytes) -> tuple[Ids, Ints]:
         return self._engine.place_words(text)
 
     def tokenizer(self, definition: str) -> Tokenizer:
-        return _native.Tokenizer(definition)
+        return _native.Tokenizer(self._engine, definition)
 
     def mark(
         self, keys: Sequence[int], n: int, transform: Transform, ignored: Ragged | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from bbmark.support.ragged import Floats, Ids, Ints, Names, Ragged
 
 # The name of a position that has no value.
 UNSCORED = 0
+
+# Strings, or UTF-8 that is flat already. A lone surrogate reads as U+FFFD, which separates words.
+Texts: TypeAlias = list[str] | Ragged
 
 
 class Transform(NamedTuple):
@@ -25,20 +28,20 @@ class Transform(NamedTuple):
 
 
 class Tokenizer(Protocol):
-    def split(self, texts: Ragged) -> tuple[Ids, Ints]:
+    def split(self, texts: Texts) -> tuple[Ids, Ints]:
         """The ids of all the texts, and the offsets of each one's."""
 
 
 class UnsplitText(NamedTuple):
-    """UTF-8 for a scorer to split itself, on the thread that scores it."""
+    """Text for a scorer to split itself, on the thread that scores it."""
 
-    texts: Ragged
-    tokenizer: Tokenizer
+    texts: Texts
+    tokenizer: Tokenizer | None = None  # without one, it splits into words
 
 
 class Scorer(Protocol):
     def totals(self, documents: Ragged | UnsplitText, threads: int) -> tuple[Ints, Floats]:
-        """Each document's count, and its totals in turn. Bare text is split into words."""
+        """Each document's count, and its totals in turn."""
 
     def values(self, ids: Ragged) -> tuple[Names, Floats]:
         """A name for every position, and their values: all of one key, then the next.
@@ -70,7 +73,7 @@ class Backend(Hashable, Protocol):
         The order of the strings is the backend's own.
         """
 
-    def split_words(self, texts: Ragged) -> Ragged: ...
+    def split_words(self, texts: Texts) -> Ragged: ...
 
     def place_words(self, text: bytes) -> tuple[Ids, Ints]:
         """The ids of the words, and the start and end of each in bytes, interleaved."""

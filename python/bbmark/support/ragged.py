@@ -1,6 +1,6 @@
 """Many rows in one flat array: the form in which documents cross the backend seam."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -29,17 +29,6 @@ class Ragged(NamedTuple):
         return cls(values, offsets_of(map(len, rows)))
 
     @classmethod
-    def of_texts(
-        cls, texts: Sequence[str], encode: Callable[[str], bytes] | None = None
-    ) -> "Ragged":
-        """`encode` takes over if a text has a lone surrogate; by default it is `utf8`."""
-        try:
-            encoded = list(map(str.encode, texts))
-        except UnicodeEncodeError:
-            encoded = list(map(encode or utf8, texts))
-        return cls(np.frombuffer(b"".join(encoded), np.uint8), offsets_of(map(len, encoded)))
-
-    @classmethod
     def of_lengths(cls, values: NDArray[Any], lengths: NDArray[Any]) -> "Ragged":
         return cls(values, np.concatenate([[0], np.cumsum(lengths)], dtype=np.int64))
 
@@ -50,10 +39,6 @@ class Ragged(NamedTuple):
     @property
     def lengths(self) -> Ints:
         return np.diff(self.offsets)
-
-    @property
-    def is_text(self) -> bool:
-        return bool(self.values.dtype == np.uint8)
 
     def rows(self) -> list[NDArray[Any]]:
         return [self.values[start:end] for start, end in pairwise(self.offsets.tolist())]

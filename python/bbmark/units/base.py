@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bbmark.backend.protocol import Backend, UnsplitText
+from bbmark.backend.protocol import Backend, Texts, UnsplitText
 from bbmark.errors import InputError
 from bbmark.support.ragged import Ids, Ints, Ragged
-from bbmark.units.documents import Texts, read_documents
+from bbmark.units.documents import read_documents, strings_of
 
 # What a unit makes of this text goes into its fingerprint, so it is part of the format.
 PROBE = (
@@ -51,10 +51,10 @@ class Unit:
     def prepare(self, documents: Any, backend: Backend, mask: Any = None) -> Ragged | UnsplitText:
         """A batch in the form a scorer takes: ids, or text if the scorer can split it itself."""
         batch = read_documents(documents, mask, backend)
-        if isinstance(batch, Texts):
+        if isinstance(batch, UnsplitText):
             if not self.takes_text:
                 raise InputError("this key's unit is ids, so it cannot read text")
-            return self._prepare_texts(batch, backend)
+            return self._prepare_texts(batch.texts, backend)
         if batch.size and not self.takes_ids:
             raise InputError(f"this key's unit is {self.source}, so it reads text, not ids")
         return batch
@@ -69,14 +69,16 @@ class Unit:
         return PlacedIds(ids, np.arange(len(ids)), np.arange(len(ids)) + 1)
 
     def _prepare_texts(self, texts: Texts, backend: Backend) -> Ragged | UnsplitText:
-        return self.split(texts.strings(), backend)
+        return self.split(strings_of(texts), backend)
 
 
 def ids_of(prepared: Ragged | UnsplitText, backend: Backend) -> Ragged:
     """Does any splitting that `Unit.prepare` left for a scorer."""
-    if isinstance(prepared, UnsplitText):
-        return Ragged(*prepared.tokenizer.split(prepared.texts))
-    return backend.split_words(prepared) if prepared.is_text else prepared
+    if not isinstance(prepared, UnsplitText):
+        return prepared
+    if prepared.tokenizer is None:
+        return backend.split_words(prepared.texts)
+    return Ragged(*prepared.tokenizer.split(prepared.texts))
 
 
 class IdsUnit(Unit):

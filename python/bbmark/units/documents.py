@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bbmark.backend.protocol import Backend
+from bbmark.backend.protocol import Backend, Texts, UnsplitText
 from bbmark.errors import InputError
 from bbmark.support.ragged import Ragged
 
@@ -21,21 +21,13 @@ Batch: TypeAlias = Iterable[Document] | ArrayLike
 Mask: TypeAlias = ArrayLike | None
 
 
-class Texts(NamedTuple):
-    """Strings, or UTF-8 that is already flat. Either form is made only when asked for."""
-
-    held: list[str] | Ragged
-
-    def utf8(self) -> Ragged:
-        return self.held if isinstance(self.held, Ragged) else Ragged.of_texts(self.held)
-
-    def strings(self) -> list[str]:
-        if isinstance(self.held, Ragged):
-            return [row.tobytes().decode(errors="replace") for row in self.held.rows()]
-        return self.held
+def strings_of(texts: Texts) -> list[str]:
+    if isinstance(texts, Ragged):
+        return [row.tobytes().decode(errors="replace") for row in texts.rows()]
+    return texts
 
 
-def read_documents(documents: Any, mask: Any, backend: Backend) -> Texts | Ragged:
+def read_documents(documents: Any, mask: Any, backend: Backend) -> UnsplitText | Ragged:
     if mask is not None or getattr(documents, "ndim", None) == 2:
         return _read_matrix(documents, mask)
     if type(documents).__module__.startswith("pyarrow"):
@@ -48,7 +40,7 @@ def read_documents(documents: Any, mask: Any, backend: Backend) -> Texts | Ragge
         if not all(issubclass(kind, str) for kind in set(map(type, documents))):
             row = next(row for row, text in enumerate(documents) if not isinstance(text, str))
             raise InputError(f"row {row} is {type(documents[row]).__name__}, in a batch of texts")
-        return Texts(documents)
+        return UnsplitText(documents)
     packed = backend.pack_ids(documents)
     return packed or Ragged.of_rows([_read_row(ids, row) for row, ids in enumerate(documents)])
 
@@ -87,7 +79,7 @@ def _read_matrix(documents: Any, mask: Any) -> Ragged:
     return _checked(Ragged(blanked.ravel(), offsets)).where(keep.ravel())
 
 
-def _read_arrow(column: Any) -> Texts | Ragged:
+def _read_arrow(column: Any) -> UnsplitText | Ragged:
     import pyarrow as pa
 
     if not isinstance(column, pa.Array | pa.ChunkedArray):
@@ -106,7 +98,7 @@ def _read_arrow(column: Any) -> Texts | Ragged:
         offsets = np.frombuffer(column.buffers()[1], np.int64, len(column) + 1, 8 * column.offset)
     if is_text:
         data = np.frombuffer(column.buffers()[2] or b"", np.uint8)
-        return Texts(Ragged(data[offsets[0] : offsets[-1]], offsets - offsets[0]))
+        return UnsplitText(Ragged(data[offsets[0] : offsets[-1]], offsets - offsets[0]))
     flat = column.flatten()
     values = np.fromiter(flat.to_pylist(), object) if flat.null_count else np.asarray(flat)
     return _checked(Ragged(values, offsets - offsets[0]))

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from bbmark.backend import choose_backend
-from bbmark.backend.protocol import Backend, Tokenizer, UnsplitText
+from bbmark.backend.protocol import Backend, Texts, Tokenizer, UnsplitText
 from bbmark.errors import BbmarkError, InputError, MissingExtraError
 from bbmark.support.ragged import Ragged
 from bbmark.units import tokenizer_package
 from bbmark.units.base import PROBE, PlacedIds, Unit
-from bbmark.units.documents import Texts
+from bbmark.units.documents import strings_of
 from bbmark.units.token_places import place_by_length
 
 _HUB_NAME = re.compile(r"\w[\w.-]*(/[\w.-]+)?")
@@ -46,7 +46,7 @@ class TokenizerUnit(Unit):
 
     def split(self, texts: Sequence[str], backend: Backend) -> Ragged:
         if tokenizer := _in_backend(self._json, backend):
-            return Ragged(*tokenizer.split(_valid_utf8(Texts(list(texts)))))
+            return Ragged(*tokenizer.split(list(texts)))
         return tokenizer_package.split(self._json, texts)
 
     def place_text(self, text: str, backend: Backend) -> PlacedIds:
@@ -59,8 +59,8 @@ class TokenizerUnit(Unit):
 
     def _prepare_texts(self, texts: Texts, backend: Backend) -> Ragged | UnsplitText:
         if tokenizer := _in_backend(self._json, backend):
-            return UnsplitText(_valid_utf8(texts), tokenizer)
-        return tokenizer_package.split(self._json, texts.strings())
+            return UnsplitText(texts, tokenizer)
+        return tokenizer_package.split(self._json, strings_of(texts))
 
 
 @lru_cache(maxsize=8)
@@ -76,12 +76,6 @@ def _in_backend(definition: str, backend: Backend) -> Tokenizer | None:
             stacklevel=2,
         )
         return None
-
-
-def _valid_utf8(texts: Texts) -> Ragged:
-    if isinstance(texts.held, Ragged):
-        return texts.held
-    return Ragged.of_texts(texts.held, lambda text: tokenizer_package.encodable(text).encode())
 
 
 def _read_local(source: str) -> bytes:

@@ -4,17 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bbmark.backend.protocol import Backend
+from bbmark.backend.protocol import Backend, Texts, UnsplitText
 from bbmark.support.ragged import Ragged, utf8
 from bbmark.units.base import PlacedIds, Unit
-from bbmark.units.documents import Texts
 
 
 class WordsUnit(Unit):
     kind = source = "words"
 
     def split(self, texts: Sequence[str], backend: Backend) -> Ragged:
-        return backend.split_words(Ragged.of_texts(texts))
+        return backend.split_words(list(texts))
 
     def place_text(self, text: str, backend: Backend) -> PlacedIds:
         encoded = utf8(text)
@@ -24,5 +23,5 @@ class WordsUnit(Unit):
             bounds = np.searchsorted(first_bytes, bounds)
         return PlacedIds(ids, bounds[::2], bounds[1::2])
 
-    def _prepare_texts(self, texts: Texts, backend: Backend) -> Ragged:
-        return texts.utf8()
+    def _prepare_texts(self, texts: Texts, backend: Backend) -> UnsplitText:
+        return UnsplitText(texts)

@@ -1,6 +1,6 @@
 //! Moves ids and text across the boundary.
 
-use bbmark_core::{Ragged, Split, Splitter};
+use bbmark_core::{Kernel, Ragged, Split, Splitter};
 use numpy::{Element, IntoPyArray, PyArray1, PyReadonlyArray1};
 use pyo3::ffi;
 use pyo3::prelude::*;
@@ -8,6 +8,7 @@ use pyo3::sync::critical_section::with_critical_section;
 use pyo3::types::{PyInt, PyList, PyTuple};
 
 use crate::invalid;
+use crate::texts::Texts;
 
 pub type Input<'py, T> = PyReadonlyArray1<'py, T>;
 pub type Output<'py, T> = Bound<'py, PyArray1<T>>;
@@ -19,9 +20,14 @@ pub fn ragged<'a, T: Element>((values, offsets): &'a Rows<T>) -> PyResult<Ragged
     Ragged::new(values.as_slice()?, offsets.as_slice()?).map_err(invalid)
 }
 
-pub fn split<'py>(texts: Rows<'py, u8>, splitter: &dyn Splitter) -> PyResult<Ids<'py>> {
-    let (py, texts, mut split) = (texts.0.py(), ragged(&texts)?, Split::default());
-    py.detach(|| split.refill(texts, splitter).map(drop)).map_err(invalid)?;
+pub fn split<'py>(
+    texts: &Bound<'py, PyAny>,
+    kernel: Kernel,
+    splitter: &dyn Splitter,
+) -> PyResult<Ids<'py>> {
+    let (py, texts, mut split) = (texts.py(), Texts::of(texts, kernel)?, Split::default());
+    let rows = texts.rows()?;
+    py.detach(|| split.refill(&rows, splitter).map(drop)).map_err(invalid)?;
     Ok((split.ids.into_pyarray(py), split.offsets.into_pyarray(py)))
 }
 

@@ -3,13 +3,14 @@
 mod arrays;
 mod json;
 mod scorers;
+mod texts;
 mod tokenizer;
 
 use bbmark_core as core;
 use numpy::{IntoPyArray, PyArrayMethods};
 use pyo3::prelude::*;
 
-use arrays::{Ids, Input, Output, Rows};
+use arrays::{Ids, Input, Output};
 
 pyo3::import_exception!(bbmark.errors, InputError);
 
@@ -54,8 +55,8 @@ impl Engine {
         Ok(Self { kernel, words: core::Words::new(kernel, fold.to_vec()?).map_err(invalid)? })
     }
 
-    fn split_words<'py>(&self, texts: Rows<'py, u8>) -> PyResult<Ids<'py>> {
-        arrays::split(texts, &self.words)
+    fn split_words<'py>(&self, texts: &Bound<'py, PyAny>) -> PyResult<Ids<'py>> {
+        arrays::split(texts, self.kernel, &self.words)
     }
 
     /// The ids of one text, and the first and last-plus-one byte of each.

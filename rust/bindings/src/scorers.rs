@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use bbmark_core as core;
 use numpy::IntoPyArray;
+use pyo3::intern;
 use pyo3::prelude::*;
 
 use crate::arrays::{Output, Rows, ragged};
+use crate::texts::Texts;
 use crate::tokenizer::Tokenizer;
 use crate::{Engine, invalid, workers};
 
@@ -25,7 +27,7 @@ fn values<'py>(
     Ok((found.names.into_pyarray(py), found.values.into_pyarray(py)))
 }
 
-/// 32-bit values are ids. Bytes are text, split by the tokenizer that comes with them or into words.
+/// Takes rows of ids, or Python's `UnsplitText`: texts, and a tokenizer unless they split into words.
 fn totals<'py>(
     scorer: &impl core::Scorer,
     engine: &Engine,
@@ -33,17 +35,17 @@ fn totals<'py>(
     threads: usize,
 ) -> Totals<'py> {
     let py = documents.py();
-    let score = |documents| py.detach(|| workers(threads).score(scorer, documents));
-    let (ids, text, tokenizer): (Rows<u32>, Rows<u8>, Bound<Tokenizer>);
-    let found = if let Ok(rows) = documents.extract() {
-        ids = rows;
-        score(core::Documents::Ids(ragged(&ids)?))?
-    } else if let Ok(rows) = documents.extract() {
-        text = rows;
-        score(core::Documents::Text(ragged(&text)?, &engine.words))?
+    let score =
+        |documents: core::Documents| py.detach(|| workers(threads).score(scorer, documents));
+    let found = if documents.hasattr(intern!(py, "tokenizer"))? {
+        let (texts, tokenizer): (Bound<PyAny>, Option<Bound<Tokenizer>>) = documents.extract()?;
+        let splitter: &dyn core::Splitter = match &tokenizer {
+            Some(tokenizer) => &tokenizer.get().0,
+            None => &engine.words,
+        };
+        score(core::Documents::Text(&Texts::of(&texts, engine.kernel)?.rows()?, splitter))?
     } else {
-        (text, tokenizer) = documents.extract()?;
-        score(core::Documents::Text(ragged(&text)?, &tokenizer.get().0))?
+        score(core::Documents::Ids(ragged(&documents.extract()?)?))?
     };
     Ok((found.counts.into_pyarray(py), found.totals.into_pyarray(py)))
 }

@@ -2,21 +2,22 @@
 
 use pyo3::prelude::*;
 
-use crate::arrays::{Ids, Rows, split};
+use crate::Engine;
+use crate::arrays::{Ids, split};
 
 #[pyclass(frozen)]
-pub struct Tokenizer(pub bbmark_tokenizer::Tokenizer);
+pub struct Tokenizer(pub bbmark_tokenizer::Tokenizer, bbmark_core::Kernel);
 
 #[pymethods]
 impl Tokenizer {
     /// From the text of a `tokenizer.json`.
     #[new]
-    fn new(py: Python, json: &str) -> PyResult<Self> {
+    fn new(py: Python, engine: &Engine, json: &str) -> PyResult<Self> {
         let tokenizer = py.detach(|| bbmark_tokenizer::Tokenizer::from_json(json));
-        Ok(Self(tokenizer.map_err(crate::InputError::new_err)?))
+        Ok(Self(tokenizer.map_err(crate::InputError::new_err)?, engine.kernel))
     }
 
-    fn split<'py>(&self, texts: Rows<'py, u8>) -> PyResult<Ids<'py>> {
-        split(texts, &self.0)
+    fn split<'py>(&self, texts: &Bound<'py, PyAny>) -> PyResult<Ids<'py>> {
+        split(texts, self.1, &self.0)
     }
 }

@@ -4,6 +4,7 @@ use std::sync::{Mutex, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use crate::ragged::check_length;
 use crate::{Invalid, Ragged};
 
 /// Ids or bytes per job, under one key: about a millisecond of work.
@@ -33,7 +34,9 @@ pub trait Scorer: Sync {
 /// What turns text into ids.
 pub trait Splitter: Sync {
     /// Appends the ids of one text, which is meant to be UTF-8 but may be any bytes.
-    fn split(&self, text: &[u8], ids: &mut Vec<u32>) -> Result<(), Invalid>;
+    ///
+    /// `spare` is working space that the caller keeps from one text to the next.
+    fn split(&self, text: &[u8], spare: &mut Vec<u8>, ids: &mut Vec<u32>) -> Result<(), Invalid>;
 }
 
 /// The ids of many texts.
@@ -43,20 +46,22 @@ pub struct Split {
     pub ids: Vec<u32>,
     /// Where each text's ids start, and then where the last end.
     pub offsets: Vec<i64>,
+    spare: Vec<u8>,
 }
 
 impl Split {
     /// Replaces what it holds by the ids of these texts.
     pub fn refill(
         &mut self,
-        texts: Ragged<u8>,
+        texts: &[&[u8]],
         splitter: &dyn Splitter,
     ) -> Result<Ragged<'_, u32>, Invalid> {
         self.ids.clear();
         self.offsets.clear();
         self.offsets.push(0);
-        for text in texts.rows() {
-            splitter.split(text, &mut self.ids)?;
+        for text in texts {
+            check_length(text.len())?;
+            splitter.split(text, &mut self.spare, &mut self.ids)?;
             self.offsets.push(self.ids.len() as i64);
         }
         Ragged::new(&self.ids, &self.offsets)
@@ -69,7 +74,29 @@ pub enum Documents<'a> {
     /// Ids, used as they are.
     Ids(Ragged<'a, u32>),
     /// UTF-8, split by the thread that scores it while it is still in cache.
-    Text(Ragged<'a, u8>, &'a dyn Splitter),
+    Text(&'a [&'a [u8]], &'a dyn Splitter),
+}
+
+impl Documents<'_> {
+    fn count(&self) -> usize {
+        match self {
+            Self::Ids(rows) => rows.count(),
+            Self::Text(texts, _) => texts.len(),
+        }
+    }
+
+    /// How many from `first` on make a job of this size.
+    fn job_at(&self, first: usize, size: usize) -> usize {
+        let (mut end, mut taken) = (first, 0);
+        while end < self.count() && taken < size {
+            taken += match self {
+                Self::Ids(rows) => rows.row(end).len(),
+                Self::Text(texts, _) => texts[end].len(),
+            };
+            end += 1;
+        }
+        end - first
+    }
 }
 
 /// What a [`Scorer`] found in a batch.
@@ -102,19 +129,14 @@ impl<E, Poll: FnMut() -> Result<(), E>> Workers<Poll> {
     where
         E: From<Invalid>,
     {
-        let offsets = match &documents {
-            Documents::Ids(rows) => rows.offsets(),
-            Documents::Text(rows, _) => rows.offsets(),
-        };
-        let (count, width) = (offsets.len() - 1, scorer.width());
+        let (count, width) = (documents.count(), scorer.width());
         let mut counts = vec![0; count];
         let mut totals = vec![0.0; count * width];
 
         let mut jobs = Vec::new();
         let (mut first, mut counts_left, mut totals_left) = (0, &mut counts[..], &mut totals[..]);
         while first < count {
-            let limit = offsets[first] + JOB_SIZE.div_ceil(width) as i64;
-            let rows = offsets[first..count].partition_point(|&start| start < limit);
+            let rows = documents.job_at(first, JOB_SIZE.div_ceil(width));
             let outputs =
                 counts_left.split_off_mut(..rows).zip(totals_left.split_off_mut(..rows * width));
             jobs.extend(outputs.map(|(counts, totals)| (first, counts, totals)));
@@ -126,7 +148,7 @@ impl<E, Poll: FnMut() -> Result<(), E>> Workers<Poll> {
             let rows = first..first + counts.len();
             let ids = match documents {
                 Documents::Ids(ids) => Ok(ids.slice(rows)),
-                Documents::Text(texts, splitter) => split.refill(texts.slice(rows), splitter),
+                Documents::Text(texts, splitter) => split.refill(&texts[rows], splitter),
             };
             match ids {
                 Ok(ids) => scorer.score(ids, scratch, counts, totals),

@@ -26,6 +26,7 @@ mod ragged;
 mod sha256;
 #[cfg(test)]
 mod tests;
+pub mod utf8;
 mod words;
 
 pub use batch::{Documents, Scorer, Split, Splitter, Totals, Values, Workers};

@@ -12,17 +12,13 @@ pub struct Ragged<'a, T> {
 }
 
 impl<'a, T> Ragged<'a, T> {
-    /// The longest row. Positions within a row then fit 32 bits with room to spare.
-    pub const MAX_ROW: i64 = 1 << 30;
-
     /// Checks the offsets once, so that no row can be out of bounds.
     pub fn new(values: &'a [T], offsets: &'a [i64]) -> Result<Self, Invalid> {
         let inside =
             |offset: Option<&i64>| offset.is_some_and(|&at| at as u64 <= values.len() as u64);
         let sound = inside(offsets.first()) && inside(offsets.last()) && offsets.is_sorted();
         require(sound, "offsets must rise and stay within the values")?;
-        let short = offsets.windows(2).all(|row| row[1] - row[0] <= Self::MAX_ROW);
-        require(short, "a document is limited to 2**30 ids or bytes")?;
+        offsets.windows(2).try_for_each(|row| check_length((row[1] - row[0]) as usize))?;
         Ok(Self { values, offsets })
     }
 
@@ -43,8 +39,9 @@ impl<'a, T> Ragged<'a, T> {
     pub(crate) fn slice(&self, rows: Range<usize>) -> Self {
         Self { values: self.values, offsets: &self.offsets[rows.start..=rows.end] }
     }
+}
 
-    pub(crate) fn offsets(&self) -> &'a [i64] {
-        self.offsets
-    }
+/// Positions within a document of an allowed length fit 32 bits, with room to spare.
+pub(crate) fn check_length(length: usize) -> Result<(), Invalid> {
+    require(length <= 1 << 30, "a document is limited to 2**30 ids or bytes")
 }

@@ -7,10 +7,16 @@ use std::sync::Arc;
 use rand_mt::Mt;
 use sha2::{Digest, Sha256};
 
+use crate::dedup::Distinct;
 use crate::{
     Distribution, Documents, Invalid, Kernel, Mark, NgramSet, Ragged, Splitter, Words, Workers,
-    draws, irwin_hall,
+    draws, irwin_hall, utf8,
 };
+
+fn fold_table() -> Vec<u32> {
+    let table = include_bytes!("../../../python/bbmark/backend/fold.bin");
+    table.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).collect()
+}
 
 fn plain_seed(key: &str, ngram: &[u32]) -> [u32; 8] {
     let listed: Vec<String> = ngram.iter().map(u32::to_string).collect();
@@ -113,9 +119,6 @@ fn the_tail_is_that_of_the_recurrence_over_n() {
 
 #[test]
 fn a_words_id_is_the_crc_of_its_folded_letters() {
-    let table = include_bytes!("../../../python/bbmark/backend/fold.bin");
-    let table: Vec<u32> =
-        table.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).collect();
     let id = |word: &str| {
         let shift = |crc: u32, _| crc >> 1 ^ ((crc & 1) * 0xedb8_8320);
         !word.bytes().fold(!0, |crc, byte| (0..8).fold(crc ^ u32::from(byte), shift))
@@ -137,8 +140,68 @@ fn a_words_id_is_the_crc_of_its_folded_letters() {
         ]);
     }
     for kernel in Kernel::available() {
-        let mut ids = Vec::new();
-        Words::new(kernel, table.clone()).unwrap().split(text.as_bytes(), &mut ids).unwrap();
+        let (words, mut ids) = (Words::new(kernel, fold_table()).unwrap(), Vec::new());
+        words.split(text.as_bytes(), &mut Vec::new(), &mut ids).unwrap();
         assert_eq!(ids, Vec::from_iter(expected.iter().map(|word| id(word))));
+    }
+}
+
+#[test]
+fn every_kernel_splits_as_reading_one_character_at_a_time_does() {
+    let every_character: String = ('\0'..=char::MAX).collect();
+    let fragments: Vec<&[u8]> =
+        ["a", "Q7", " ", "\0", "é", "\u{301}", "Ж", "水", "한", "ﷺ", "𝐀", "🙂"]
+            .into_iter()
+            .map(str::as_bytes)
+            .chain([&b"\x80"[..], b"\xe6\xb0", b"\xed\xa0\x80"])
+            .collect();
+    let mut twister = Mt::new(2);
+    let mut below = |limit: usize| twister.next_u32() as usize % limit;
+    let mut texts =
+        vec![every_character.into_bytes(), "ﷺ".repeat(3000).into(), "w".repeat(9000).into()];
+    for _ in 0..600 {
+        // With few kinds of fragment, words run on through chunks and pieces.
+        let (kinds, length) = (1 + below(fragments.len()), [70, 200, 5000][below(3)]);
+        texts.push((0..below(length)).flat_map(|_| fragments[below(kinds)]).copied().collect());
+    }
+    for kernel in Kernel::available() {
+        let (words, mut spare) = (Words::new(kernel, fold_table()).unwrap(), Vec::new());
+        for text in &texts {
+            let (mut ids, mut expected) = (Vec::new(), Vec::new());
+            words.split(text, &mut spare, &mut ids).unwrap();
+            words.each_word(text, |id, _| expected.push(id));
+            assert!(ids == expected, "{kernel:?}: {:.300}", String::from_utf8_lossy(text));
+        }
+    }
+}
+
+#[test]
+fn every_code_point_is_encoded_as_the_standard_library_does() {
+    let codes = Vec::from_iter((0..200).map(|at| at % 128).chain(0..=0x10_ffff));
+    let expected: String =
+        codes.iter().map(|&code| char::from_u32(code).unwrap_or('\u{fffd}')).collect();
+    for kernel in Kernel::available() {
+        let mut encoded = Vec::new();
+        codes.chunks(1000).for_each(|codes| utf8::encode(kernel, codes, &mut encoded));
+        assert!(encoded == expected.as_bytes());
+    }
+}
+
+#[test]
+fn the_first_of_each_ngram_is_found_in_documents_of_any_length() {
+    let (mut twister, mut distinct) = (Mt::new(3), Distinct::default());
+    // The longest has n-grams that differ and share all 32 bits of their quick hash.
+    for (length, vocabulary) in
+        [(300_000, 40), (0, 1), (1, 1), (16, 2), (17, 2), (5000, 1), (999, 6)]
+    {
+        let ids: Vec<u32> = (0..length).map(|_| twister.next_u32() % vocabulary).collect();
+        let mut seen = HashSet::new();
+        let is_new =
+            |&last: &u32| seen.insert(&ids[last.saturating_sub(3) as usize..=last as usize]);
+        let expected: Vec<u32> = (0..length).filter(is_new).collect();
+        let mut found = Vec::new();
+        distinct.find(&ids, 4, None);
+        distinct.list(0..ids.len(), 0, &mut found);
+        assert!(found == expected, "{length} ids");
     }
 }

@@ -45,7 +45,7 @@ impl Tokenizer {
 }
 
 impl Splitter for Tokenizer {
-    fn split(&self, text: &[u8], ids: &mut Vec<u32>) -> Result<(), Invalid> {
+    fn split(&self, text: &[u8], _: &mut Vec<u8>, ids: &mut Vec<u32>) -> Result<(), Invalid> {
         // The check alone is much faster than the repair.
         let text = str::from_utf8(text).map_or_else(|_| String::from_utf8_lossy(text), Cow::from);
         let done = if text.len() < LONG_TEXT {

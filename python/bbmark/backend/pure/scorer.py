@@ -17,8 +17,6 @@ class PureScorer(ABC):
 
     def totals(self, documents: Ragged | UnsplitText, threads: int) -> tuple[Ints, Floats]:
         if isinstance(documents, UnsplitText):
-            documents = Ragged(*documents.tokenizer.split(documents.texts))
-        elif documents.is_text:
-            documents = split_words(documents)
+            documents = split_words(documents.texts)  # this backend has no tokenizers
         counts, totals = zip(*map(self.score, documents.pieces(PIECE)), strict=True)
         return np.concatenate(counts), np.concatenate(totals)

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bbmark.backend.protocol import fold_table
+from bbmark.backend.protocol import Texts, fold_table
 from bbmark.support.ragged import Ids, Ints, Ragged
 
 _PAGE = 128
@@ -35,8 +35,8 @@ def _ids(folded: str) -> Ids:
     return np.fromiter(map(zlib.crc32, folded.encode().split()), np.uint32) % np.uint32(10**9)
 
 
-def split_words(texts: Ragged) -> Ragged:
-    decoded = [_decode(row.tobytes()) for row in texts.rows()]
+def split_words(texts: Texts) -> Ragged:
+    decoded = texts if isinstance(texts, list) else [_decode(row.tobytes()) for row in texts.rows()]
     folds = {code: _fold(code) for code in map(ord, set().union(*decoded))}
     return Ragged.of_rows([_ids(text.translate(folds)) for text in decoded])
 

@@ -72,7 +72,7 @@ pub fn remainder_by_table(bytes: [u8; 16]) -> u32 {
 }
 
 #[derive(Clone, Copy)]
-pub struct Crc(u32);
+pub struct Crc(pub u32);
 
 impl Crc {
     pub const EMPTY: Self = Self(!0);
@@ -83,23 +83,15 @@ impl Crc {
         Self(ZEROS[length] ^ cpu.remainder(bytes))
     }
 
-    /// The CRC of one character's UTF-8.
-    #[inline(always)]
-    pub fn of_character(character: char) -> Self {
-        let (bytes, length) = super::utf8(character);
-        // Moved to the end of four bytes, any length takes the same four look-ups.
-        let suffix = u32::from_le_bytes(bytes) << (32 - 8 * length);
-        let [a, b, c, d] = suffix.to_le_bytes().map(usize::from);
-        Self(ZEROS[length] ^ SLICES[3][a] ^ SLICES[2][b] ^ SLICES[1][c] ^ SLICES[0][d])
-    }
-
     #[inline(always)]
     pub fn extended(self, cpu: impl Instructions, bytes: [u8; 16]) -> Self {
         Self(cpu.remainder((u128::from_le_bytes(bytes) ^ u128::from(self.0)).to_le_bytes()))
     }
 
-    pub fn with_byte(self, byte: u8) -> Self {
-        Self(self.0 >> 8 ^ SLICES[0][usize::from(self.0 as u8 ^ byte)])
+    #[inline(always)]
+    pub fn with(self, letter: char) -> Self {
+        let step = |crc: u32, byte: u8| crc >> 8 ^ SLICES[0][usize::from(crc as u8 ^ byte)];
+        Self(letter.encode_utf8(&mut [0; 4]).bytes().fold(self.0, step))
     }
 
     /// A word's id. Nine digits keep a 5-gram within one SHA-256 block.

@@ -2,16 +2,24 @@
 
 use super::crc;
 
-/// Setting this bit lowers an ASCII letter and leaves a digit alone.
-const LOWER_CASE: u8 = 0x20;
+/// So many bytes are looked at together, with a bit for each in one word.
+pub const CHUNK: usize = 64;
+pub type Chunk = [u8; CHUNK];
 
 /// What the splitter asks of a CPU.
 pub trait Instructions: Copy {
-    /// A bit for each byte that is an ASCII letter or digit, or is not ASCII.
-    fn run_bits(self, chunk: &[u8; 64]) -> u64;
+    /// The top bit of each byte.
+    fn top_bits(self, chunk: &Chunk) -> u64;
 
-    /// The bytes under the mask in lower case and zeros elsewhere, if those bytes are all ASCII.
-    fn lowered_ascii(self, bytes: &[u8; 16], mask: &[u8; 16]) -> Option<[u8; 16]>;
+    /// A bit for each byte that is zero.
+    #[inline(always)]
+    fn zero_bits(self, chunk: &Chunk) -> u64 {
+        let mut is_zero = [0; CHUNK];
+        for (is_zero, &byte) in is_zero.iter_mut().zip(chunk) {
+            *is_zero = if byte == 0 { u8::MAX } else { 0 };
+        }
+        self.top_bits(&is_zero)
+    }
 
     /// What sixteen bytes add to a CRC.
     fn remainder(self, bytes: [u8; 16]) -> u32;
@@ -23,30 +31,14 @@ pub struct Portable;
 
 impl Instructions for Portable {
     #[inline(always)]
-    fn run_bits(self, chunk: &[u8; 64]) -> u64 {
-        const ONES: u64 = u64::from_le_bytes([1; 8]);
-        const HIGH_BITS: u64 = ONES * 0x80;
-        let within = |bytes: u64, low: u8, high: u8| {
-            (bytes + ONES * u64::from(0x80 - low)) & !(bytes + ONES * u64::from(0x7f - high))
-        };
+    fn top_bits(self, chunk: &Chunk) -> u64 {
         let mut bits = 0;
         for (index, bytes) in chunk.as_chunks().0.iter().enumerate() {
-            let bytes = u64::from_le_bytes(*bytes);
-            let ascii = bytes & !HIGH_BITS;
-            let lowered = ascii | (ONES * u64::from(LOWER_CASE));
-            let flags =
-                (bytes | within(ascii, b'0', b'9') | within(lowered, b'a', b'z')) & HIGH_BITS;
-            // The product gathers the eight flags in its top byte.
-            bits |= flags.wrapping_mul(0x0002_0408_1020_4081) >> 56 << (8 * index);
+            let tops = u64::from_le_bytes(*bytes) & u64::from_le_bytes([0x80; 8]);
+            // The product gathers the eight bits in its top byte.
+            bits |= tops.wrapping_mul(0x0002_0408_1020_4081) >> 56 << (8 * index);
         }
         bits
-    }
-
-    #[inline(always)]
-    fn lowered_ascii(self, bytes: &[u8; 16], mask: &[u8; 16]) -> Option<[u8; 16]> {
-        let each = |byte: u8| u128::from_le_bytes([byte; 16]);
-        let word = (u128::from_le_bytes(*bytes) | each(LOWER_CASE)) & u128::from_le_bytes(*mask);
-        (word & each(0x80) == 0).then_some(word.to_le_bytes())
     }
 
     #[inline(always)]
@@ -64,7 +56,7 @@ mod x86 {
 
     use bytemuck::cast;
 
-    use super::{Instructions, LOWER_CASE, crc};
+    use super::{Chunk, Instructions, crc};
     use crate::Kernel;
 
     /// AVX2 and carry-less multiplication. Holding one proves that the CPU has them.
@@ -79,20 +71,10 @@ mod x86 {
 
     impl Instructions for Avx2 {
         #[inline(always)]
-        fn run_bits(self, chunk: &[u8; 64]) -> u64 {
+        fn top_bits(self, chunk: &Chunk) -> u64 {
             let [front, back] = cast(*chunk);
             // SAFETY: `self` proves that the CPU has AVX2.
-            unsafe { u64::from(run_bits(front)) | u64::from(run_bits(back)) << 32 }
-        }
-
-        #[inline(always)]
-        fn lowered_ascii(self, bytes: &[u8; 16], mask: &[u8; 16]) -> Option<[u8; 16]> {
-            // SAFETY: every x86-64 CPU has SSE2.
-            unsafe {
-                let lowered = _mm_or_si128(cast(*bytes), _mm_set1_epi8(LOWER_CASE as i8));
-                let word = _mm_and_si128(lowered, cast(*mask));
-                (_mm_movemask_epi8(word) == 0).then_some(cast(word))
-            }
+            cast(unsafe { [_mm256_movemask_epi8(front), _mm256_movemask_epi8(back)] })
         }
 
         #[inline(always)]
@@ -100,19 +82,6 @@ mod x86 {
             // SAFETY: `self` proves that the CPU has AVX2 and PCLMULQDQ.
             unsafe { remainder(cast(bytes)) }
         }
-    }
-
-    #[inline]
-    #[target_feature(enable = "avx2")]
-    fn run_bits(bytes: __m256i) -> u32 {
-        let each = |byte: u8| _mm256_set1_epi8(byte as i8);
-        let within = |bytes, low: u8, high: u8| {
-            let from_low = _mm256_cmpgt_epi8(bytes, each(low - 1));
-            _mm256_and_si256(from_low, _mm256_cmpgt_epi8(each(high + 1), bytes))
-        };
-        let lowered = _mm256_or_si256(bytes, each(LOWER_CASE));
-        let ascii = _mm256_or_si256(within(bytes, b'0', b'9'), within(lowered, b'a', b'z'));
-        _mm256_movemask_epi8(_mm256_or_si256(ascii, bytes)) as u32
     }
 
     /// Divides by x^128 modulo the polynomial: the low half is moved onto the high one, and
