@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from typing import Any, TypeAlias, final
 
 import numpy as np
@@ -10,6 +11,8 @@ __all__ = [
     "Peer",
     "Tokenizer",
     "flatten_json",
+    "is_not_utf8",
+    "json_rows",
     "kernels",
     "pack_ids",
 ]
@@ -23,6 +26,8 @@ _Values: TypeAlias = tuple[NDArray[np.uint64], NDArray[np.float64]]
 def kernels() -> list[str]: ...
 def pack_ids(rows: list[Any]) -> _Ids | None: ...
 def flatten_json(block: NDArray[np.uint8], wanted: list[str] | None) -> dict[str, Any]: ...
+def json_rows(columns: Sequence[tuple[str, Any, Any, Any]]) -> NDArray[np.uint8]: ...
+def is_not_utf8(texts: _Rows) -> NDArray[np.bool_]: ...
 
 @final
 class Engine:

@@ -2,6 +2,7 @@
 
 import json
 
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -36,3 +37,23 @@ def test_only_wanted_members_are_kept_and_a_broken_line_leaves_nothing(backend):
     assert values_by_line(block, ["a"]) == {0: {"a": {"b": 1}}, 3: {"a": "y"}}
     parsed = parse_lines(block, ["a"])
     assert (parsed.broken, parsed.span) == ([(2, b'{"a": "x", "b": ]')], 4)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        *["-0", "-0.0", "1E+2", "5e-324", "2.2250738585072011e-308", "0.1e-400", "1e400"],
+        *[str(edge + step) for edge in (2**63, -(2**63), 2**64, 10**30) for step in (-1, 0, 1)],
+        *["01", "1.", ".5", "-", "1e", "+1", "1x", "truex", "nul", "[1,]", "{,}", "1 2", '"a"b'],
+        *[r'"\ud83d\ude42"', r'"\u0000"', r'"\u12"', r'"\x"', '"\t"', '"open', r'"\/"'],
+        "[" * 200 + "]" * 200,
+    ],
+)
+def test_a_value_at_the_edge_of_json_reads_as_python_reads_it(backend, value):
+    line = f'{{"a": {value}, "b": 1}}'
+    try:
+        expected = {0: json.loads(line)}
+    except ValueError:
+        expected = {}
+    assert repr(values_by_line(f"{line}\n".encode()).get(0)) == repr(expected.get(0))
+    assert values_by_line(f"{line}\n".encode(), ["b"]) == {row: {"b": 1} for row in expected}

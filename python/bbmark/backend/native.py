@@ -9,9 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bbmark.backend.flat_json import FlatJson
-from bbmark.backend.protocol import MarkScorer, Scorer, Texts, Tokenizer, Transform, fold_table
+from bbmark.backend.protocol import (
+    JsonColumn,
+    MarkScorer,
+    Scorer,
+    Texts,
+    Tokenizer,
+    Transform,
+    fold_table,
+)
 from bbmark.errors import one_of
-from bbmark.support.ragged import Floats, Ids, Ints, Ragged
+from bbmark.support.ragged import Flags, Floats, Ids, Ints, Ragged
 
 if TYPE_CHECKING:
     from bbmark import _native
@@ -36,6 +44,12 @@ class NativeBackend:
 
     def flatten_json(self, block: bytes | memoryview, wanted: list[str] | None) -> FlatJson:
         return FlatJson(**_native.flatten_json(np.frombuffer(block, np.uint8), wanted))
+
+    def json_rows(self, columns: Sequence[JsonColumn]) -> memoryview:
+        return _native.json_rows(columns).data
+
+    def is_not_utf8(self, texts: Ragged) -> Flags:
+        return _native.is_not_utf8(texts)
 
     def split_words(self, texts: Texts) -> Ragged:
         return Ragged(*self._engine.split_words(texts))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from bbmark.backend.flat_json import FlatJson
-from bbmark.support.ragged import Floats, Ids, Ints, Names, Ragged
+from bbmark.support.ragged import Flags, Floats, Ids, Ints, Names, Ragged
 
 # The name of a position that has no value.
 UNSCORED = 0
@@ -25,6 +25,15 @@ class Transform(NamedTuple):
 
     name: str
     shape: float = 1.0
+
+
+class JsonColumn(NamedTuple):
+    """One member of every line of some JSON Lines."""
+
+    name: str
+    values: Floats | Ints | Flags | Ragged  # the last is UTF-8
+    is_null: Flags
+    is_json: Flags  # where a text is JSON already, and does not become a string
 
 
 class Tokenizer(Protocol):
@@ -72,6 +81,11 @@ class Backend(Hashable, Protocol):
 
         The order of the strings is the backend's own.
         """
+
+    def json_rows(self, columns: Sequence[JsonColumn]) -> bytes | memoryview:
+        """An object on a line for each row, in ASCII. A float has a point or an exponent."""
+
+    def is_not_utf8(self, texts: Ragged) -> Flags: ...
 
     def split_words(self, texts: Texts) -> Ragged: ...
 

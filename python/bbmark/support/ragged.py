@@ -32,6 +32,13 @@ class Ragged(NamedTuple):
     def of_lengths(cls, values: NDArray[Any], lengths: NDArray[Any]) -> "Ragged":
         return cls(values, np.concatenate([[0], np.cumsum(lengths)], dtype=np.int64))
 
+    @classmethod
+    def of_arrow_text(cls, column: Any) -> "Ragged":
+        """From an Arrow array of large strings, whose text is not copied."""
+        offsets = arrow_offsets(column)
+        text = np.frombuffer(column.buffers()[2] or b"", np.uint8)
+        return cls(text[offsets[0] : offsets[-1]], offsets - offsets[0])
+
     @property
     def size(self) -> int:
         return len(self.offsets) - 1
@@ -42,6 +49,9 @@ class Ragged(NamedTuple):
 
     def rows(self) -> list[NDArray[Any]]:
         return [self.values[start:end] for start, end in pairwise(self.offsets.tolist())]
+
+    def strings(self) -> list[str]:
+        return [row.tobytes().decode(errors="replace") for row in self.rows()]
 
     def row_numbers(self) -> Ints:
         """The row that each value is in."""
@@ -65,6 +75,13 @@ class Ragged(NamedTuple):
 
 def offsets_of(lengths: Iterable[int]) -> Ints:
     return np.fromiter(accumulate(lengths, initial=0), np.int64)
+
+
+def arrow_offsets(column: Any) -> Ints:
+    """Those of an Arrow array of large strings or large lists."""
+    if not len(column):
+        return np.zeros(1, np.int64)
+    return np.frombuffer(column.buffers()[1], np.int64, len(column) + 1, 8 * column.offset)
 
 
 def utf8(text: str) -> bytes:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bbmark.backend.protocol import Backend, Texts, UnsplitText
 from bbmark.errors import InputError
-from bbmark.support.ragged import Ragged
+from bbmark.support.ragged import Ragged, arrow_offsets
 
 MAX_ID = 2**32 - 1
 
@@ -22,9 +22,7 @@ Mask: TypeAlias = ArrayLike | None
 
 
 def strings_of(texts: Texts) -> list[str]:
-    if isinstance(texts, Ragged):
-        return [row.tobytes().decode(errors="replace") for row in texts.rows()]
-    return texts
+    return texts.strings() if isinstance(texts, Ragged) else texts
 
 
 def read_documents(documents: Any, mask: Any, backend: Backend) -> UnsplitText | Ragged:
@@ -93,13 +91,9 @@ def _read_arrow(column: Any) -> UnsplitText | Ragged:
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if column.null_count:
         raise InputError(f"row {column.is_null().index(True).as_py()} is null")
-    offsets = np.zeros(1, np.int64)
-    if len(column):
-        offsets = np.frombuffer(column.buffers()[1], np.int64, len(column) + 1, 8 * column.offset)
     if is_text:
-        data = np.frombuffer(column.buffers()[2] or b"", np.uint8)
-        return UnsplitText(Ragged(data[offsets[0] : offsets[-1]], offsets - offsets[0]))
-    flat = column.flatten()
+        return UnsplitText(Ragged.of_arrow_text(column))
+    flat, offsets = column.flatten(), arrow_offsets(column)
     values = np.fromiter(flat.to_pylist(), object) if flat.null_count else np.asarray(flat)
     return _checked(Ragged(values, offsets - offsets[0]))
 

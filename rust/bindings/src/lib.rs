@@ -115,9 +115,10 @@ mod _native {
     use super::{
         Engine,
         arrays::pack_ids,
-        json::flatten_json,
+        json::{flatten_json, json_rows},
         kernels,
         scorers::{Distribution, Mark, Peer},
+        texts::is_not_utf8,
         tokenizer::Tokenizer,
     };
 }

@@ -3,12 +3,13 @@
 use std::ops::Range;
 
 use bbmark_core::{Kernel, utf8};
+use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyList, PyString};
 use pyo3::{ffi, intern};
 
-use crate::arrays::{Rows, ragged};
+use crate::arrays::{Output, Rows, ragged};
 
 /// So many characters are taken from a string at a time.
 const STRETCH: usize = 1 << 14;
@@ -73,4 +74,12 @@ fn read_codes(text: &Bound<PyString>, first: usize, codes: &mut Vec<u32>) -> PyR
         ffi::PyUnicode_AsUCS4(stretch.as_ptr(), codes.as_mut_ptr(), codes.len() as isize, 0)
     };
     if written.is_null() { Err(PyErr::fetch(py)) } else { Ok(()) }
+}
+
+/// For each row, whether its bytes are not UTF-8.
+#[pyfunction]
+pub fn is_not_utf8<'py>(py: Python<'py>, texts: Rows<u8>) -> PyResult<Output<'py, bool>> {
+    let texts = ragged(&texts)?;
+    let check = || Vec::from_iter(texts.rows().map(|text| !utf8::is_valid(text)));
+    Ok(py.detach(check).into_pyarray(py))
 }

@@ -1,4 +1,6 @@
-//! Code points to UTF-8. Python's own encoder branches on each one, and takes three times as long.
+//! Making and checking UTF-8 in bulk.
+
+use std::borrow::Cow;
 
 use crate::Kernel;
 
@@ -6,7 +8,20 @@ use crate::Kernel;
 const GROUP: usize = 64;
 const SURROGATES: std::ops::Range<u32> = 0xd800..0xe000;
 
+/// Whether these bytes are UTF-8.
+pub fn is_valid(text: &[u8]) -> bool {
+    simdutf8::basic::from_utf8(text).is_ok()
+}
+
+/// The text, with U+FFFD for whatever is not UTF-8.
+pub fn repaired(text: &[u8]) -> Cow<'_, str> {
+    // The check alone is much faster than the repair.
+    simdutf8::basic::from_utf8(text).map_or_else(|_| String::from_utf8_lossy(text), Cow::from)
+}
+
 /// Appends the UTF-8 of code points up to U+10FFFF. A surrogate becomes U+FFFD.
+///
+/// Python's own encoder branches on each one, and takes over twice as long.
 pub fn encode(kernel: Kernel, codes: &[u32], utf8: &mut Vec<u8>) {
     kernel.vectorise(
         #[inline(always)]

@@ -5,9 +5,7 @@ mod seams;
 mod sentencepiece;
 mod word_cache;
 
-use std::borrow::Cow;
-
-use bbmark_core::{Invalid, Splitter};
+use bbmark_core::{Invalid, Splitter, utf8};
 use serde_json::Value;
 
 use sentencepiece::SentencePiece;
@@ -46,8 +44,7 @@ impl Tokenizer {
 
 impl Splitter for Tokenizer {
     fn split(&self, text: &[u8], _: &mut Vec<u8>, ids: &mut Vec<u32>) -> Result<(), Invalid> {
-        // The check alone is much faster than the repair.
-        let text = str::from_utf8(text).map_or_else(|_| String::from_utf8_lossy(text), Cow::from);
+        let text = utf8::repaired(text);
         let done = if text.len() < LONG_TEXT {
             self.encode(&text, ids)
         } else {

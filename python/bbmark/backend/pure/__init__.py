@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import Any
 
 from bbmark.backend.protocol import Scorer
-from bbmark.backend.pure import distributions, draw, irwin_hall, json_lines, mark, words
+from bbmark.backend.pure import distributions, draw, irwin_hall, json_lines, json_rows, mark, words
 
 
 class PureBackend:
@@ -12,6 +12,8 @@ class PureBackend:
     kernel = "numpy"
 
     flatten_json = staticmethod(json_lines.flatten_json)
+    json_rows = staticmethod(json_rows.json_rows)
+    is_not_utf8 = staticmethod(words.is_not_utf8)
     split_words = staticmethod(words.split_words)
     place_words = staticmethod(words.place_words)
     mark = staticmethod(mark.Mark)

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from bbmark.backend.protocol import Texts, fold_table
-from bbmark.support.ragged import Ids, Ints, Ragged
+from bbmark.support.ragged import Flags, Ids, Ints, Ragged
 
 _PAGE = 128
 _SEPARATOR, _LETTER, _SOLO, _SEQUENCE = range(4)
@@ -33,6 +33,11 @@ def _decode(text: bytes) -> str:
 
 def _ids(folded: str) -> Ids:
     return np.fromiter(map(zlib.crc32, folded.encode().split()), np.uint32) % np.uint32(10**9)
+
+
+def is_not_utf8(texts: Ragged) -> Flags:
+    contents = (row.tobytes() for row in texts.rows())
+    return np.array([text.decode(errors="ignore").encode() != text for text in contents], bool)
 
 
 def split_words(texts: Texts) -> Ragged:

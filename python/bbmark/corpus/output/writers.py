@@ -13,16 +13,17 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from bbmark.corpus.picking.columns import as_mask
+from bbmark.backend import choose_backend
+from bbmark.backend.protocol import JsonColumn
+from bbmark.corpus.picking.columns import as_mask, plain_array
 from bbmark.errors import InputError
-from bbmark.support.ragged import Flags
+from bbmark.support.ragged import Ragged
 
 Writer = Callable[[Iterable[pa.Table], IO[bytes]], None]
 
 # What makes a spreadsheet read a cell as a formula, full-width forms included.
 _FORMULA = "^([\\t\\r\\n]|\\s*[-=+@\uff0d\uff1d\uff0b\uff20])"
 _ROW_GROUP = 2**16
-_PLAIN_IN_JSON = bytes(set(range(ord(" "), ord("~") + 1)) - set(b'"\\'))
 
 
 def writer_for(path: Path) -> Writer:
@@ -39,59 +40,31 @@ def writer_for(path: Path) -> Writer:
 
 def write_json_lines(tables: Iterable[pa.Table], file: IO[bytes]) -> None:
     for table in filter(len, tables):
-        # Joining costs by the part, so what is the same in every row is joined beforehand.
-        parts: list[Any] = []
-        constant = "{"
-        for name in table.drop_columns("id_is_number").schema.names:
-            column = table[name].combine_chunks()
-            constant += f'"{name}": '
-            if name == "source" and len(column.unique()) == 1:
-                constant += json.dumps(column[0].as_py()) + ", "
-            elif name == "error" and column.null_count == len(column):
-                constant += "null, "
-            else:
-                values = _json(column)
-                if name == "id":
-                    values = pc.if_else(table["id_is_number"].combine_chunks(), column, values)
-                parts += [constant, pc.fill_null(values, "null") if values.null_count else values]
-                constant = ", "
-        lines = pc.binary_join_element_wise(*parts, "}\n", "")
-        _, offsets, data = lines.buffers()
-        file.write(data[: np.frombuffer(offsets, np.int32)[len(lines)]])
+        names = [name for name in table.schema.names if name != "id_is_number"]
+        file.write(choose_backend().json_rows([_json_column(table, name) for name in names]))
 
 
-def _json(column: Any) -> Any:
-    """Each value as JSON, or null."""
-    if pa.types.is_list(column.type):
-        is_filled = as_mask(pc.greater(pc.list_value_length(column), 0))
-        filled = pa.array(map(json.dumps, column.filter(is_filled).to_pylist()), pa.string())
-        return _replaced(pc.if_else(column.is_valid(), "[]", None), is_filled, filled)
-    if pa.types.is_string(column.type):
-        return _json_strings(column)
-    texts = column.cast(pa.string())
-    if not pa.types.is_floating(column.type):
+def _json_column(table: pa.Table, name: str) -> JsonColumn:
+    column = plain_array(table[name])
+    is_list = pa.types.is_list(column.type)
+    is_null = as_mask(column.is_null()) if column.null_count else np.zeros(len(column), bool)
+    is_json = as_mask(table["id_is_number"]) if name == "id" else np.full(len(column), is_list)
+    if is_list or pa.types.is_string(column.type):
+        texts = (_json_lists(column) if is_list else column).cast(pa.large_string())
+        return JsonColumn(name, Ragged.of_arrow_text(texts), is_null, is_json)
+    if column.null_count:
+        column = column.fill_null(pa.scalar(0).cast(column.type))
+    return JsonColumn(name, column.to_numpy(zero_copy_only=False), is_null, is_json)
+
+
+def _json_lists(column: Any) -> Any:
+    """Each list as JSON, or null. Few have anything in them."""
+    texts = pc.if_else(column.is_valid(), "[]", None)
+    is_filled = as_mask(pc.greater(pc.list_value_length(column), 0))
+    if not is_filled.any():
         return texts
-    # Readers that infer types should see a float even where p is exactly 1.
-    is_whole = as_mask(pc.equal(column, pc.floor(column)))
-    if not is_whole.any():
-        return texts
-    pointed = pc.replace_substring_regex(texts.filter(is_whole), r"^(-?\d+)$", r"\1.0")
-    return _replaced(texts, is_whole, pointed)
-
-
-def _json_strings(column: Any) -> Any:
-    quoted = pc.binary_join_element_wise('"', column, '"', "")
-    *_, characters = column.buffers()
-    if not bytes(characters or b"").translate(None, _PLAIN_IN_JSON):
-        return quoted
-    is_special = as_mask(pc.match_substring_regex(column, r'[^ -~]|["\\]'))
-    distinct = column.filter(is_special).dictionary_encode()
-    escaped = pa.array(map(json.dumps, distinct.dictionary.to_pylist()), pa.string())
-    return _replaced(quoted, is_special, escaped.take(distinct.indices))
-
-
-def _replaced(texts: Any, where: Flags, replacements: Any) -> Any:
-    return pc.replace_with_mask(texts, pa.array(where), replacements) if where.any() else texts
+    filled = pa.array(map(json.dumps, column.filter(is_filled).to_pylist()), pa.string())
+    return pc.replace_with_mask(texts, pa.array(is_filled), filled)
 
 
 def write_csv(tables: Iterable[pa.Table], file: IO[bytes]) -> None:
@@ -106,7 +79,7 @@ def _write_csv_rows(table: pa.Table, file: IO[bytes], *, include_header: bool) -
     for name in table.drop_columns("id_is_number").schema.names:
         column = table[name].combine_chunks()
         if pa.types.is_list(column.type):
-            column = _json(column)
+            column = _json_lists(column)
         elif pa.types.is_string(column.type):
             is_formula = as_mask(pc.match_substring_regex(column, _FORMULA))
             if name == "id":

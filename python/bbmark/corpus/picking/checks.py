@@ -6,10 +6,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bbmark.backend import choose_backend
 from bbmark.corpus.opening.encoding import MAX_DOCUMENT_BYTES, NOT_UTF8, TOO_LARGE
 from bbmark.corpus.picking.columns import as_mask, is_list_type, is_text_type, plain_array
 from bbmark.corpus.picking.fields import FieldRequest
-from bbmark.support.ragged import Flags
+from bbmark.support.ragged import Flags, Ragged
 from bbmark.units.documents import MAX_ID
 
 MISSING = "the document's field is missing or null"
@@ -34,7 +35,7 @@ def checked_documents(table: pa.Table, request: FieldRequest) -> tuple[Any, Any]
         documents = documents.cast(pa.large_binary()).view(pa.large_string())
         if documents.nbytes > MAX_DOCUMENT_BYTES:
             refuse(as_mask(pc.greater(pc.binary_length(documents), MAX_DOCUMENT_BYTES)), TOO_LARGE)
-        refuse(_is_not_utf8(documents), NOT_UTF8)
+        refuse(choose_backend().is_not_utf8(Ragged.of_arrow_text(documents)), NOT_UTF8)
         if not request.takes_text:
             refuse(~as_mask(pc.match_substring_regex(documents, _WRITTEN_IDS)), NOT_IDS)
             documents = _parse_ids(pc.if_else(errors.is_null(), documents, ""))
@@ -51,15 +52,6 @@ def checked_documents(table: pa.Table, request: FieldRequest) -> tuple[Any, Any]
     if errors.null_count < len(errors):
         documents = documents.filter(errors.is_null())
     return documents, errors
-
-
-def _is_not_utf8(texts: Any) -> Flags:
-    try:
-        texts.validate(full=True)
-    except pa.ArrowInvalid:
-        contents = (content or b"" for content in texts.view(pa.large_binary()).to_pylist())
-        return np.array([item.decode(errors="ignore").encode() != item for item in contents])
-    return np.zeros(len(texts), bool)
 
 
 def _holds_other_than_ids(lists: Any) -> Flags:

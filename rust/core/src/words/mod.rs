@@ -11,10 +11,9 @@ mod folding;
 mod instructions;
 mod places;
 
-use std::borrow::Cow;
 use std::ops::Range;
 
-use crate::{Invalid, Kernel, Splitter};
+use crate::{Invalid, Kernel, Splitter, utf8};
 use fold::Fold;
 use folding::Folder;
 use instructions::{Instructions, Portable};
@@ -69,9 +68,7 @@ impl Splitter for Words {
             let piece;
             (piece, text) =
                 text.split_at((PIECE..text.len()).find(ends_word).unwrap_or(text.len()));
-            // The repair is U+FFFD, which separates.
-            let piece = simdutf8::basic::from_utf8(piece)
-                .map_or_else(|_| String::from_utf8_lossy(piece), Cow::from);
+            let piece = utf8::repaired(piece); // U+FFFD separates words
             #[cfg(target_arch = "x86_64")]
             if let Some(cpu) = instructions::Avx2::of(self.kernel) {
                 self.split_piece(cpu, &piece, spare, ids);

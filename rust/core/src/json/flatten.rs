@@ -1,15 +1,16 @@
 //! JSON Lines as a table with a row for each value, from which Python picks documents in bulk.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::ops::Range;
 
-use serde::de::{self, DeserializeSeed, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use simd_json::{Buffers, INPUT_PADDING, Node, StaticNode, Tape};
 
 /// In `parents` and `keys`: there is none.
 const NONE: i32 = -1;
 /// Integers past 64 bits arrive as floats at least this large, with their last digits lost.
 const INEXACT: f64 = i64::MAX as f64;
+/// A line that is nested deeper is left to Python, which keeps the recursion here shallow.
+const DEEPEST: usize = 128;
 
 /// What a value is. The numbers are those of Python's `Kind`.
 #[derive(Clone, Copy)]
@@ -91,13 +92,23 @@ impl Strings {
 pub fn flatten(block: &[u8], wanted: Option<&[String]>) -> Nodes {
     let mut builder = Builder { wanted, ..Builder::default() };
     builder.nodes.strings.text.reserve(block.len());
+    let (mut buffers, mut spare_tape) = (Buffers::with_max_depth(0, DEEPEST), Tape::null());
+    // The parser undoes escapes in place, so it gets a copy of each line.
+    let mut copy = Vec::new();
     let mut start = 0;
     for end in memchr::memchr_iter(b'\n', block) {
         let line = &block[start..end];
-        let before = builder.nodes.kinds.len();
-        if !line.trim_ascii().is_empty() && builder.add_line(line).is_err() {
-            builder.truncate(before);
-            builder.nodes.refused.push((builder.nodes.lines, start..end));
+        if !line.trim_ascii().is_empty() {
+            copy.clear();
+            copy.extend_from_slice(line);
+            copy.extend_from_slice(&[b' '; INPUT_PADDING]);
+            let mut tape = spare_tape.reset();
+            let parsed =
+                simd_json::fill_tape_padded(&mut copy, line.len(), &mut buffers, &mut tape);
+            if parsed.is_err() || builder.add_record(&tape.0).is_none() {
+                builder.nodes.refused.push((builder.nodes.lines, start..end));
+            }
+            spare_tape = tape.reset();
         }
         builder.nodes.lines += 1;
         start = end + 1;
@@ -118,11 +129,71 @@ struct Builder<'w> {
 }
 
 impl Builder<'_> {
-    fn add_line(&mut self, line: &[u8]) -> serde_json::Result<()> {
+    /// Adds a line's values, or none if one of them is beyond it.
+    fn add_record(&mut self, tape: &[Node]) -> Option<()> {
+        let before = self.nodes.kinds.len();
         self.is_in_later_member = false;
-        let mut parser = serde_json::Deserializer::from_slice(line);
-        Value { builder: self, parent: NONE, key: NONE, place: 0 }.deserialize(&mut parser)?;
-        parser.end()
+        let added = self.add(tape, Place { parent: NONE, key: NONE, among_siblings: 0 });
+        if added.is_none() {
+            self.truncate(before);
+        }
+        added
+    }
+
+    /// Adds the value at the start of the tape, and all that it holds.
+    fn add(&mut self, tape: &[Node], place: Place) -> Option<()> {
+        let (kind, number) = self.describe(tape[0])?;
+        let nodes = &mut self.nodes;
+        let parent = nodes.kinds.len() as i32;
+        nodes.records.push(nodes.lines);
+        nodes.parents.push(place.parent);
+        nodes.keys.push(place.key);
+        nodes.places.push(place.among_siblings);
+        nodes.kinds.push(kind as u8);
+        nodes.numbers.push(number);
+
+        let wanted = self.wanted.filter(|_| place.parent == NONE);
+        let (mut held, mut among_siblings) = (&tape[1..length(tape[0])], 0);
+        while !held.is_empty() {
+            let key = match (kind, held[0]) {
+                (Kind::Object, Node::String(name)) => {
+                    held = &held[1..];
+                    self.key_if_wanted(name, wanted)
+                }
+                _ => Some(NONE),
+            };
+            if let Some(key) = key {
+                self.add(held, Place { parent, key, among_siblings })?;
+                among_siblings += 1;
+            }
+            held = &held[length(held[0])..];
+        }
+        Some(())
+    }
+
+    /// A value's entries in `kinds` and `numbers`, unless it may have lost digits.
+    fn describe(&mut self, node: Node) -> Option<(Kind, i64)> {
+        Some(match node {
+            Node::String(text) => (Kind::Text, self.store(text)),
+            Node::Object { .. } => (Kind::Object, 0),
+            Node::Array { .. } => (Kind::List, 0),
+            Node::Static(StaticNode::Null) => (Kind::Null, 0),
+            Node::Static(StaticNode::Bool(value)) => (Kind::Boolean, value.into()),
+            Node::Static(StaticNode::I64(value)) => (Kind::Integer, value),
+            Node::Static(StaticNode::U64(value)) => match i64::try_from(value) {
+                Ok(number) => (Kind::Integer, number),
+                Err(_) => (Kind::LongInteger, self.store(&value.to_string())),
+            },
+            Node::Static(StaticNode::F64(value)) if value.abs() >= INEXACT => return None,
+            Node::Static(StaticNode::F64(value)) => (Kind::Float, value.to_bits() as i64),
+        })
+    }
+
+    fn key_if_wanted(&mut self, name: &str, wanted: Option<&[String]>) -> Option<i32> {
+        if let Some(wanted) = wanted {
+            self.is_in_later_member = wanted.iter().position(|wanted| wanted == name)? > 0;
+        }
+        Some(self.intern(name))
     }
 
     /// Forgets the values of a line that was refused. Its strings stay, unused.
@@ -164,138 +235,17 @@ impl Builder<'_> {
     }
 }
 
-/// The place of the value that is parsed next.
-struct Value<'b, 'w> {
-    builder: &'b mut Builder<'w>,
+/// Where a value stands.
+struct Place {
     parent: i32,
     key: i32,
-    place: i32,
+    among_siblings: i32,
 }
 
-impl Value<'_, '_> {
-    /// Adds the value, and gives its row.
-    fn add(&mut self, kind: Kind, number: i64) -> i32 {
-        let nodes = &mut self.builder.nodes;
-        nodes.records.push(nodes.lines);
-        nodes.parents.push(self.parent);
-        nodes.keys.push(self.key);
-        nodes.places.push(self.place);
-        nodes.kinds.push(kind as u8);
-        nodes.numbers.push(number);
-        nodes.kinds.len() as i32 - 1
-    }
-
-    fn leaf<E>(mut self, kind: Kind, number: i64) -> Result<(), E> {
-        self.add(kind, number);
-        Ok(())
-    }
-
-    fn string<E>(self, kind: Kind, string: &str) -> Result<(), E> {
-        let index = self.builder.store(string);
-        self.leaf(kind, index)
-    }
-}
-
-impl<'de> DeserializeSeed<'de> for Value<'_, '_> {
-    type Value = ();
-
-    fn deserialize<D: de::Deserializer<'de>>(self, parser: D) -> Result<(), D::Error> {
-        parser.deserialize_any(self)
-    }
-}
-
-impl<'de> Visitor<'de> for Value<'_, '_> {
-    type Value = ();
-
-    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str("a JSON value")
-    }
-
-    fn visit_unit<E>(self) -> Result<(), E> {
-        self.leaf(Kind::Null, 0)
-    }
-
-    fn visit_bool<E>(self, value: bool) -> Result<(), E> {
-        self.leaf(Kind::Boolean, value.into())
-    }
-
-    fn visit_i64<E>(self, value: i64) -> Result<(), E> {
-        self.leaf(Kind::Integer, value)
-    }
-
-    fn visit_u64<E>(self, value: u64) -> Result<(), E> {
-        match i64::try_from(value) {
-            Ok(number) => self.leaf(Kind::Integer, number),
-            Err(_) => self.string(Kind::LongInteger, &value.to_string()),
-        }
-    }
-
-    fn visit_f64<E: de::Error>(self, value: f64) -> Result<(), E> {
-        if value.abs() >= INEXACT {
-            return Err(E::custom("it may be a long integer"));
-        }
-        self.leaf(Kind::Float, value.to_bits() as i64)
-    }
-
-    fn visit_str<E>(self, text: &str) -> Result<(), E> {
-        self.string(Kind::Text, text)
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<(), A::Error> {
-        let parent = self.add(Kind::List, 0);
-        for place in 0.. {
-            let item = Value { builder: self.builder, parent, key: NONE, place };
-            if items.next_element_seed(item)?.is_none() {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<(), A::Error> {
-        let parent = self.add(Kind::Object, 0);
-        let wanted = self.builder.wanted.filter(|_| self.parent == NONE);
-        let mut place = 0;
-        while let Some(kept) = members.next_key_seed(Key { builder: self.builder, wanted })? {
-            if let Some(key) = kept {
-                members.next_value_seed(Value { builder: self.builder, parent, key, place })?;
-                place += 1;
-            } else {
-                members.next_value::<IgnoredAny>()?;
-            }
-        }
-        Ok(())
-    }
-}
-
-/// Parses a key to its index, or to `None` if its member is not wanted.
-struct Key<'b, 'w> {
-    builder: &'b mut Builder<'w>,
-    wanted: Option<&'w [String]>,
-}
-
-impl<'de> DeserializeSeed<'de> for Key<'_, '_> {
-    type Value = Option<i32>;
-
-    fn deserialize<D: de::Deserializer<'de>>(self, parser: D) -> Result<Option<i32>, D::Error> {
-        parser.deserialize_str(self)
-    }
-}
-
-impl Visitor<'_> for Key<'_, '_> {
-    type Value = Option<i32>;
-
-    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str("a key")
-    }
-
-    fn visit_str<E>(self, name: &str) -> Result<Option<i32>, E> {
-        if let Some(wanted) = self.wanted {
-            let Some(place) = wanted.iter().position(|wanted| wanted == name) else {
-                return Ok(None);
-            };
-            self.builder.is_in_later_member = place > 0;
-        }
-        Ok(Some(self.builder.intern(name)))
+/// How many nodes of the tape a value takes up.
+fn length(node: Node) -> usize {
+    match node {
+        Node::Object { count, .. } | Node::Array { count, .. } => 1 + count,
+        _ => 1,
     }
 }
