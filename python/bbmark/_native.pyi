@@ -15,6 +15,7 @@ __all__ = [
     "json_rows",
     "kernels",
     "pack_ids",
+    "unusual_windows",
 ]
 
 _Rows: TypeAlias = tuple[NDArray[Any], NDArray[np.int64]]
@@ -28,6 +29,9 @@ def pack_ids(rows: list[Any]) -> _Ids | None: ...
 def flatten_json(block: NDArray[np.uint8], wanted: list[str] | None) -> dict[str, Any]: ...
 def json_rows(columns: Sequence[tuple[str, Any, Any, Any]]) -> NDArray[np.uint8]: ...
 def is_not_utf8(texts: _Rows) -> NDArray[np.bool_]: ...
+def unusual_windows(
+    documents: _Rows, block: int, fewest_blocks: int, most_blocks: int, usual: NDArray[np.float64]
+) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]: ...
 
 @final
 class Engine:

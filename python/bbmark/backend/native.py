@@ -18,6 +18,7 @@ from bbmark.backend.protocol import (
     Transform,
     fold_table,
 )
+from bbmark.backend.windows import FEWEST_BLOCKS, MOST_BLOCKS, WindowTotals
 from bbmark.errors import one_of
 from bbmark.support.ragged import Flags, Floats, Ids, Ints, Ragged
 
@@ -74,6 +75,16 @@ class NativeBackend:
 
     def totals(self, draws: Ragged, transform: Transform) -> Floats:
         return _distribution(*transform).totals(draws)
+
+    def unusual_windows(
+        self, documents: Ragged, block: int, join: np.ufunc, usual: Floats
+    ) -> WindowTotals:
+        if join is not np.add:
+            from bbmark.backend.pure.windows import unusual_windows
+
+            return unusual_windows(documents, block, join, usual)
+        sizes = FEWEST_BLOCKS, MOST_BLOCKS
+        return WindowTotals(*_native.unusual_windows(documents, block, *sizes, usual.ravel()))
 
     def irwin_hall_log_tail(self, counts: Ints, sums: Floats, threads: int = 1) -> Floats:
         return self._engine.irwin_hall_log_tail(counts, sums, threads)

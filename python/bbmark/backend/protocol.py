@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from bbmark.backend.flat_json import FlatJson
+from bbmark.backend.windows import WindowTotals
 from bbmark.support.ragged import Flags, Floats, Ids, Ints, Names, Ragged
 
 # The name of a position that has no value.
@@ -110,6 +111,11 @@ class Backend(Hashable, Protocol):
         """One uniform for every eight words."""
 
     def totals(self, draws: Ragged, transform: Transform) -> Floats: ...
+
+    def unusual_windows(
+        self, documents: Ragged, block: int, join: np.ufunc, usual: Floats
+    ) -> WindowTotals:
+        """Those at one block size that are `outside` the usual. `join` makes one total of two."""
 
     def irwin_hall_log_tail(self, counts: Ints, sums: Floats, threads: int = 1) -> Floats:
         """ln P(so many uniforms add up to more than the sum); 0 for a count of 0."""

@@ -6,20 +6,18 @@ significant window with probability at most alpha. A whole batch is searched at 
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from bbmark.backend.windows import FEWEST_BLOCKS, WINDOW_BLOCKS, WindowTotals
 from bbmark.scoring.scoring import Scoring
 from bbmark.support.ragged import Floats, Ints, Ragged
 
 _SMALLEST_BLOCK = 4
-_FEWEST_BLOCKS, _MOST_BLOCKS = 4, 7
-_WINDOW_BLOCKS = range(_FEWEST_BLOCKS, _MOST_BLOCKS + 1)
 # Windows up to this long are numerous, so what was learnt of their tail is kept.
 _LONGEST_REMEMBERED = 2048
-_SAMPLE = 64
+_SAMPLE = 256
 
 
 class Windows(NamedTuple):
@@ -49,87 +47,64 @@ class WindowSearch:
 
     def __init__(self, scoring: Scoring, alpha: float) -> None:
         self._scoring, self._log_alpha = scoring, math.log(alpha)
-        # The last entry stands for all longer windows, and stays an empty range.
-        self._lowest = np.full(_LONGEST_REMEMBERED + 2, np.inf)
-        self._highest = np.full(_LONGEST_REMEMBERED + 2, -np.inf)
+        # The last row stands for all longer windows, and stays an empty range.
+        self._usual = np.tile([np.inf, -np.inf], (_LONGEST_REMEMBERED + 2, 1))
 
     def significant(self, values: Floats, lengths: Ints) -> Windows:
         """`values` has the shape (depth, positions), for documents of these lengths in turn."""
         depth, total = values.shape
         by_position = self._scoring.totals(Ragged(values.T.ravel(), np.arange(total + 1) * depth))
+        documents = Ragged.of_lengths(by_position, lengths)
         block_counts = _block_counts(lengths)
-        levels = np.maximum(sum(counts >= _FEWEST_BLOCKS for counts in block_counts.values()), 1)
-        found = [self._whole_short_documents(by_position, lengths)]
+        levels = np.maximum(sum(counts >= FEWEST_BLOCKS for counts in block_counts.values()), 1)
+        found = [self._judged(self._whole_short_documents(documents), np.ones_like(lengths))]
         for block, counts in block_counts.items():
-            windows = sum((counts - size + 1).clip(min=0) for size in _WINDOW_BLOCKS)
-            found.extend(self._at_block_size(by_position, lengths, block, windows * levels))
+            windows = sum((counts - size + 1).clip(min=0) for size in WINDOW_BLOCKS)
+            found.append(self._judged(self._remarkable(documents, block), windows * levels))
         return Windows(*map(np.concatenate, zip(*found, strict=True)))
 
-    def _whole_short_documents(self, by_position: Floats, lengths: Ints) -> Windows:
+    def _whole_short_documents(self, documents: Ragged) -> WindowTotals:
         """One that is too short for the smallest window is one window itself."""
+        lengths = documents.lengths
         rows = np.flatnonzero(lengths)
-        totals = self._scoring.scheme.join.reduceat(by_position, (lengths.cumsum() - lengths)[rows])
-        is_short = lengths[rows] <= (_FEWEST_BLOCKS - 1) * _SMALLEST_BLOCK
-        rows, totals = rows[is_short], totals[is_short]
-        return self._judged(rows, 0 * rows, lengths[rows], totals, np.ones_like(lengths))
+        totals = self._scoring.scheme.join.reduceat(documents.values, documents.offsets[rows])
+        is_short = lengths[rows] <= (FEWEST_BLOCKS - 1) * _SMALLEST_BLOCK
+        return WindowTotals(rows, 0 * rows, lengths[rows], totals).take(np.flatnonzero(is_short))
 
-    def _at_block_size(
-        self, by_position: Floats, lengths: Ints, block: int, tests: Ints
-    ) -> Iterator[Windows]:
-        join, counts = self._scoring.scheme.join, -(-lengths // block)
-        rows = np.repeat(np.arange(len(lengths)), counts)
-        starts = block * (np.arange(len(rows)) - (counts.cumsum() - counts)[rows])
-        left = lengths[rows] - starts
-        blocks = join.reduceat(by_position, (lengths.cumsum() - lengths)[rows] + starts)
-        totals = blocks
-        for size in range(2, _MOST_BLOCKS + 1):
-            totals = join(totals[:-1], blocks[size - 1 :])
-            if size in _WINDOW_BLOCKS:
-                # A window must end in its own document, whose last block may be short.
-                firsts = np.flatnonzero(left[: len(totals)] > (size - 1) * block)
-                spans = left[firsts].clip(max=size * block)
-                kept = self._remarkable(spans, totals[firsts])
-                firsts, ends = firsts[kept], starts[firsts[kept]] + spans[kept]
-                yield self._judged(rows[firsts], starts[firsts], ends, totals[firsts], tests)
+    def _remarkable(self, documents: Ragged, block: int) -> WindowTotals:
+        """The windows at one block size that cannot be dismissed."""
+        scheme, backend = self._scoring.scheme, self._scoring.backend
+        unknown = backend.unusual_windows(documents, block, scheme.join, self._usual)
+        if (count := len(unknown.rows)) <= 8 * _SAMPLE:
+            return unknown
+        # An odd step meets every size of window, however they are ordered.
+        self._log_tail(unknown.take(np.arange(0, count, count // _SAMPLE | 1)))
+        return unknown.outside(self._usual)
 
-    def _remarkable(self, spans: Ints, totals: Floats) -> Ints:
-        """Which of these windows cannot be dismissed."""
-        entries = spans.clip(max=_LONGEST_REMEMBERED + 1)
-
-        def is_unknown(which: Ints | slice) -> np.ndarray:
-            found, entry = totals[which], entries[which]
-            return np.asarray((found < self._lowest[entry]) | (found > self._highest[entry]))
-
-        unknown = np.flatnonzero(is_unknown(slice(None)))
-        if len(unknown) > 8 * _SAMPLE:
-            sample = unknown[:: len(unknown) // _SAMPLE]
-            self._log_tail(spans[sample], totals[sample])
-            unknown = unknown[is_unknown(unknown)]
-        return unknown
-
-    def _judged(self, rows: Ints, starts: Ints, ends: Ints, totals: Floats, tests: Ints) -> Windows:
+    def _judged(self, windows: WindowTotals, tests: Ints) -> Windows:
         """`tests` has, for each document, the number that a window's p must be multiplied by."""
-        log_p = self._log_tail(ends - starts, totals)
-        log_p += np.log(tests[rows] * self._scoring.scheme.groups)
+        log_p = self._log_tail(windows) + np.log(tests[windows.rows] * self._scoring.scheme.groups)
         keep = log_p <= self._log_alpha
-        return Windows(rows[keep], starts[keep], ends[keep], log_p[keep])
+        return Windows(windows.rows[keep], windows.starts[keep], windows.ends[keep], log_p[keep])
 
-    def _log_tail(self, spans: Ints, totals: Floats) -> Floats:
+    def _log_tail(self, windows: WindowTotals) -> Floats:
+        spans, totals = windows.ends - windows.starts, windows.totals
         if not len(spans):
             return np.empty(0)
         scheme = self._scoring.scheme
         log_p = scheme.far_log_tail(spans * scheme.depth, totals, self._scoring.backend)
         # Threads may race here. Whichever total is kept, it was unremarkable.
         learnt = (log_p > self._log_alpha) & (spans <= _LONGEST_REMEMBERED)
-        np.minimum.at(self._lowest, spans[learnt], totals[learnt])
-        np.maximum.at(self._highest, spans[learnt], totals[learnt])
+        lowest, highest = self._usual.T
+        np.minimum.at(lowest, spans[learnt], totals[learnt])
+        np.maximum.at(highest, spans[learnt], totals[learnt])
         return log_p
 
 
 def _block_counts(lengths: Ints) -> dict[int, Ints]:
     """For each block size at which some document has a window, every document's blocks."""
     counts, block = {}, _SMALLEST_BLOCK
-    while lengths.max(initial=0) > (_FEWEST_BLOCKS - 1) * block:
+    while lengths.max(initial=0) > (FEWEST_BLOCKS - 1) * block:
         counts[block] = -(-lengths // block)
         block *= 2
     return counts

@@ -5,6 +5,7 @@ mod json;
 mod scorers;
 mod texts;
 mod tokenizer;
+mod windows;
 
 use bbmark_core as core;
 use numpy::{IntoPyArray, PyArrayMethods};
@@ -120,5 +121,6 @@ mod _native {
         scorers::{Distribution, Mark, Peer},
         texts::is_not_utf8,
         tokenizer::Tokenizer,
+        windows::unusual_windows,
     };
 }

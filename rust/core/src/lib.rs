@@ -27,6 +27,7 @@ mod sha256;
 #[cfg(test)]
 mod tests;
 pub mod utf8;
+pub mod windows;
 mod words;
 
 pub use batch::{Documents, Scorer, Split, Splitter, Totals, Values, Workers};

@@ -4,7 +4,16 @@ from importlib import import_module
 from typing import Any
 
 from bbmark.backend.protocol import Scorer
-from bbmark.backend.pure import distributions, draw, irwin_hall, json_lines, json_rows, mark, words
+from bbmark.backend.pure import (
+    distributions,
+    draw,
+    irwin_hall,
+    json_lines,
+    json_rows,
+    mark,
+    windows,
+    words,
+)
 
 
 class PureBackend:
@@ -19,6 +28,7 @@ class PureBackend:
     mark = staticmethod(mark.Mark)
     draws = staticmethod(draw.draws)
     totals = staticmethod(distributions.totals)
+    unusual_windows = staticmethod(windows.unusual_windows)
     irwin_hall_log_tail = staticmethod(irwin_hall.log_tail)
 
     def pack_ids(self, rows: list[Any]) -> None:

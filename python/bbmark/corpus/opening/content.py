@@ -10,7 +10,8 @@ from bbmark.corpus.opening.compression import MAGIC_LENGTH, compression_of, deco
 from bbmark.corpus.sources import COMPRESSED_SUFFIXES, Source
 from bbmark.errors import InputError
 
-CHUNK = 2**22
+# Large enough that the Python around each shard costs little beside scoring it.
+CHUNK = 2**23
 _HEAD = 2**16
 
 

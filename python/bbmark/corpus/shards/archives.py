@@ -15,7 +15,7 @@ from bbmark.corpus.shards.shard import Picked, Shard
 
 _RECORDS_AT_ONCE = 1024
 # Markup takes far longer to parse than JSON, and an interruption waits for the shards under way.
-_BYTES_AT_ONCE = CHUNK // 4
+_BYTES_AT_ONCE = CHUNK // 8
 
 
 def shards(opened: OpenedFile, options: ReadOptions) -> Iterator[Shard]:

@@ -22,10 +22,10 @@ from bbmark.corpus.sources import Source
 from bbmark.errors import InputError
 
 # Dictionary encoding hides how large rows really are, so they are also limited in number.
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 4096
 _SAMPLE_ROWS = 256
 # A worker reads a row group itself if that makes no more than so many batches.
-_BATCHES_IN_A_SHARD = 8
+_BATCHES_IN_A_SHARD = 4
 _FILE_MAGIC = b"ARROW1\0\0"
 _MAX_PADDING = 64
 # Arrow's strings have no other.

@@ -22,7 +22,7 @@ from bbmark.corpus.sources import Source, naming
 
 FILES_AT_ONCE = 512
 # Getting text out of a PDF or a page takes about so much longer than reading as much plain text.
-_EFFORT_OF_MARKUP = 8
+_EFFORT_OF_MARKUP = 16
 _MARKUP_IN_A_TEXT_FILE = Guess(
     "warning",
     "A file named as plain text holds HTML, and only its visible text was scored; "
