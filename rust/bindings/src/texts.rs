@@ -1,8 +1,8 @@
-//! Python's texts as UTF-8, borrowed wherever they are UTF-8 already.
+//! Python's texts as the core takes them, borrowed wherever they are UTF-8 already.
 
 use std::ops::Range;
 
-use bbmark_core::{Kernel, utf8};
+use bbmark_core::{Kernel, Text, append_utf16, is_utf8};
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
@@ -16,13 +16,13 @@ const STRETCH: usize = 1 << 14;
 
 /// A list of strings, or the rows of an Arrow column.
 pub enum Texts<'py> {
-    Strings { rows: Vec<Row>, encoded: Vec<u8> },
+    Strings { rows: Vec<Row>, encoded: Vec<u16> },
     Flat(Rows<'py, u8>),
 }
 
 pub enum Row {
     Ascii(PyBackedStr),
-    /// Python would keep the UTF-8 of any other string for as long as the string lives.
+    /// In UTF-16. Python is slow to make UTF-8, and would keep it for as long as the string lives.
     Encoded(Range<usize>),
 }
 
@@ -40,7 +40,7 @@ impl<'py> Texts<'py> {
             let start = encoded.len();
             for first in (0..).step_by(STRETCH) {
                 read_codes(&text, first, &mut codes)?;
-                utf8::encode(kernel, &codes, &mut encoded);
+                append_utf16(kernel, &codes, &mut encoded);
                 if codes.len() < STRETCH {
                     break;
                 }
@@ -50,12 +50,12 @@ impl<'py> Texts<'py> {
         Ok(Self::Strings { rows, encoded })
     }
 
-    pub fn rows(&self) -> PyResult<Vec<&[u8]>> {
+    pub fn rows(&self) -> PyResult<Vec<Text<'_>>> {
         Ok(match self {
-            Self::Flat(flat) => ragged(flat)?.rows().collect(),
+            Self::Flat(flat) => ragged(flat)?.rows().map(Text::Utf8).collect(),
             Self::Strings { rows, encoded } => Vec::from_iter(rows.iter().map(|row| match row {
-                Row::Ascii(text) => text.as_bytes(),
-                Row::Encoded(bytes) => &encoded[bytes.clone()],
+                Row::Ascii(text) => Text::Utf8(text.as_bytes()),
+                Row::Encoded(units) => Text::Utf16(&encoded[units.clone()]),
             })),
         })
     }
@@ -80,6 +80,6 @@ fn read_codes(text: &Bound<PyString>, first: usize, codes: &mut Vec<u32>) -> PyR
 #[pyfunction]
 pub fn is_not_utf8<'py>(py: Python<'py>, texts: Rows<u8>) -> PyResult<Output<'py, bool>> {
     let texts = ragged(&texts)?;
-    let check = || Vec::from_iter(texts.rows().map(|text| !utf8::is_valid(text)));
+    let check = || Vec::from_iter(texts.rows().map(|text| !is_utf8(text)));
     Ok(py.detach(check).into_pyarray(py))
 }

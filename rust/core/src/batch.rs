@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::ragged::check_length;
-use crate::{Invalid, Ragged};
+use crate::{Invalid, Ragged, Text};
 
 /// Ids or bytes per job, under one key: about a millisecond of work.
 const JOB_SIZE: usize = 1 << 15;
@@ -33,10 +33,10 @@ pub trait Scorer: Sync {
 
 /// What turns text into ids.
 pub trait Splitter: Sync {
-    /// Appends the ids of one text, which is meant to be UTF-8 but may be any bytes.
+    /// Appends the ids of one text.
     ///
     /// `spare` is working space that the caller keeps from one text to the next.
-    fn split(&self, text: &[u8], spare: &mut Vec<u8>, ids: &mut Vec<u32>) -> Result<(), Invalid>;
+    fn split(&self, text: Text, spare: &mut Vec<u8>, ids: &mut Vec<u32>) -> Result<(), Invalid>;
 }
 
 /// The ids of many texts.
@@ -53,14 +53,14 @@ impl Split {
     /// Replaces what it holds by the ids of these texts.
     pub fn refill(
         &mut self,
-        texts: &[&[u8]],
+        texts: &[Text],
         splitter: &dyn Splitter,
     ) -> Result<Ragged<'_, u32>, Invalid> {
         self.ids.clear();
         self.offsets.clear();
         self.offsets.push(0);
-        for text in texts {
-            check_length(text.len())?;
+        for &text in texts {
+            check_length(text.length())?;
             splitter.split(text, &mut self.spare, &mut self.ids)?;
             self.offsets.push(self.ids.len() as i64);
         }
@@ -73,8 +73,8 @@ impl Split {
 pub enum Documents<'a> {
     /// Ids, used as they are.
     Ids(Ragged<'a, u32>),
-    /// UTF-8, split by the thread that scores it while it is still in cache.
-    Text(&'a [&'a [u8]], &'a dyn Splitter),
+    /// Split by the thread that scores it while it is still in cache.
+    Text(&'a [Text<'a>], &'a dyn Splitter),
 }
 
 impl Documents<'_> {
@@ -91,7 +91,7 @@ impl Documents<'_> {
         while end < self.count() && taken < size {
             taken += match self {
                 Self::Ids(rows) => rows.row(end).len(),
-                Self::Text(texts, _) => texts[end].len(),
+                Self::Text(texts, _) => texts[end].length(),
             };
             end += 1;
         }

@@ -26,7 +26,7 @@ mod ragged;
 mod sha256;
 #[cfg(test)]
 mod tests;
-pub mod utf8;
+mod text;
 pub mod windows;
 mod words;
 
@@ -39,6 +39,7 @@ pub use mark::Mark;
 pub use race::kernels_by_speed;
 pub use ragged::Ragged;
 pub use sha256::ROUND_CONSTANTS;
+pub use text::{Text, append_utf16, is_utf8};
 pub use words::Words;
 
 /// An argument that cannot be used, and why.

@@ -9,8 +9,8 @@ use sha2::{Digest, Sha256};
 
 use crate::dedup::Distinct;
 use crate::{
-    Distribution, Documents, Invalid, Kernel, Mark, NgramSet, Ragged, Splitter, Words, Workers,
-    draws, irwin_hall, utf8,
+    Distribution, Documents, Invalid, Kernel, Mark, NgramSet, Ragged, Splitter, Text, Words,
+    Workers, append_utf16, draws, irwin_hall,
 };
 
 fn fold_table() -> Vec<u32> {
@@ -141,7 +141,7 @@ fn a_words_id_is_the_crc_of_its_folded_letters() {
     }
     for kernel in Kernel::available() {
         let (words, mut ids) = (Words::new(kernel, fold_table()).unwrap(), Vec::new());
-        words.split(text.as_bytes(), &mut Vec::new(), &mut ids).unwrap();
+        words.split(Text::Utf8(text.as_bytes()), &mut Vec::new(), &mut ids).unwrap();
         assert_eq!(ids, Vec::from_iter(expected.iter().map(|word| id(word))));
     }
 }
@@ -167,23 +167,28 @@ fn every_kernel_splits_as_reading_one_character_at_a_time_does() {
     for kernel in Kernel::available() {
         let (words, mut spare) = (Words::new(kernel, fold_table()).unwrap(), Vec::new());
         for text in &texts {
-            let (mut ids, mut expected) = (Vec::new(), Vec::new());
-            words.split(text, &mut spare, &mut ids).unwrap();
+            let mut expected = Vec::new();
             words.each_word(text, |id, _| expected.push(id));
-            assert!(ids == expected, "{kernel:?}: {:.300}", String::from_utf8_lossy(text));
+            let repaired = String::from_utf8_lossy(text);
+            let units = Vec::from_iter(repaired.encode_utf16());
+            for encoded in [Text::Utf8(text), Text::Utf16(&units)] {
+                let mut ids = Vec::new();
+                words.split(encoded, &mut spare, &mut ids).unwrap();
+                assert!(ids == expected, "{kernel:?}: {repaired:.300}");
+            }
         }
     }
 }
 
 #[test]
 fn every_code_point_is_encoded_as_the_standard_library_does() {
-    let codes = Vec::from_iter((0..200).map(|at| at % 128).chain(0..=0x10_ffff));
+    let codes = Vec::from_iter(0..=0x10_ffff);
     let expected: String =
         codes.iter().map(|&code| char::from_u32(code).unwrap_or('\u{fffd}')).collect();
     for kernel in Kernel::available() {
         let mut encoded = Vec::new();
-        codes.chunks(1000).for_each(|codes| utf8::encode(kernel, codes, &mut encoded));
-        assert!(encoded == expected.as_bytes());
+        codes.chunks(1000).for_each(|codes| append_utf16(kernel, codes, &mut encoded));
+        assert!(encoded.into_iter().eq(expected.encode_utf16()));
     }
 }
 

@@ -5,7 +5,7 @@ mod seams;
 mod sentencepiece;
 mod word_cache;
 
-use bbmark_core::{Invalid, Splitter, utf8};
+use bbmark_core::{Invalid, Splitter, Text};
 use serde_json::Value;
 
 use sentencepiece::SentencePiece;
@@ -43,8 +43,8 @@ impl Tokenizer {
 }
 
 impl Splitter for Tokenizer {
-    fn split(&self, text: &[u8], _: &mut Vec<u8>, ids: &mut Vec<u32>) -> Result<(), Invalid> {
-        let text = utf8::repaired(text);
+    fn split(&self, text: Text, _: &mut Vec<u8>, ids: &mut Vec<u32>) -> Result<(), Invalid> {
+        let text = text.repaired();
         let done = if text.len() < LONG_TEXT {
             self.encode(&text, ids)
         } else {

@@ -4,7 +4,7 @@
 //! first of its kind, and a loser that equals its winner is a repeat. The few other losers play
 //! again among themselves.
 
-use super::{Document, is_same};
+use super::Document;
 use crate::lanes::LANES;
 
 /// Tables up to this many slots stay in cache, and can afford to be nearly empty.
@@ -33,17 +33,10 @@ impl Contest {
             for index in 0..losers.len() {
                 let loser = losers[index] as usize;
                 let winner = slots[slot(losers[index])] as usize;
-                if winner == loser {
-                    continue;
-                }
-                if hashes[winner] == hashes[loser]
-                    && is_same(document.ngram(winner), document.ngram(loser))
-                {
-                    dropped[loser / LANES] |= 1 << (loser % LANES);
-                } else {
-                    losers[left] = loser as u32;
-                    left += 1;
-                }
+                let is_same = document.has_same_ngram(winner, loser);
+                dropped[loser / LANES] |= u16::from(is_same & (winner != loser)) << (loser % LANES);
+                losers[left] = loser as u32;
+                left += usize::from(!is_same);
             }
             losers.truncate(left);
             losers.iter().rev().for_each(|&loser| slots[slot(loser)] = loser);

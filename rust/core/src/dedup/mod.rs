@@ -64,6 +64,13 @@ struct Document<'a> {
 }
 
 impl Document<'_> {
+    /// Whether two positions end the same n-gram. No branch depends on the answer.
+    #[inline(always)]
+    fn has_same_ngram(&self, earlier: usize, later: usize) -> bool {
+        let Some(first) = (earlier + 1).checked_sub(self.n) else { return earlier == later };
+        is_same(&self.ids[first..][..self.n], &self.ids[later + 1 - self.n..][..self.n])
+    }
+
     /// The up to `n` ids that end at `last`.
     fn ngram(&self, last: usize) -> &[u32] {
         &self.ids[(last + 1).saturating_sub(self.n)..last + 1]
@@ -93,5 +100,9 @@ fn take_lowest(bits: &mut u16) -> u32 {
 /// For a few ids, this beats the call to `memcmp` that `==` makes.
 #[inline(always)]
 fn is_same(one: &[u32], other: &[u32]) -> bool {
-    one.len() == other.len() && one.iter().zip(other).all(|(a, b)| a == b)
+    let ((fours, rest), (other_fours, other_rest)) = (one.as_chunks::<4>(), other.as_chunks::<4>());
+    let mut is_same = one.len() == other.len();
+    fours.iter().zip(other_fours).for_each(|(a, b)| is_same &= a == b);
+    rest.iter().zip(other_rest).for_each(|(a, b)| is_same &= a == b);
+    is_same
 }

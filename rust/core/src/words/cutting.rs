@@ -5,7 +5,7 @@ use std::mem::take;
 use bytemuck::pod_read_unaligned;
 
 use super::crc::Crc;
-use super::instructions::{CHUNK, Instructions};
+use super::instructions::{CHUNK, Instructions, take_lowest};
 
 /// Zeros before the letters, so that any word can be read as the end of sixteen bytes.
 pub const FRONT: usize = 16;
@@ -43,14 +43,6 @@ pub fn cut(cpu: impl Instructions, letters: &[u8], ids: &mut Vec<u32>) {
     }
     // In a loop of its own, this vectorises.
     ids[first_id..].iter_mut().for_each(|crc| *crc = Crc(*crc).id());
-}
-
-/// Clears the lowest bit, and says where it was: at [`CHUNK`], if there was none.
-#[inline(always)]
-fn take_lowest(bits: &mut u64) -> usize {
-    let position = bits.trailing_zeros() as usize;
-    *bits &= bits.wrapping_sub(1);
-    position
 }
 
 /// The CRC of the last `length` of sixteen bytes.

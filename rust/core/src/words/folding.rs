@@ -4,19 +4,31 @@ use std::array::from_fn;
 
 use super::cutting::FRONT;
 use super::fold::{Fold, Folded, MOST_PARTS};
-use super::instructions::{CHUNK, Chunk, Instructions};
+use super::instructions::{CHUNK, Chunk, Instructions, take_lowest};
+use crate::Text;
 
 /// The most bytes that one character becomes: each part a word of four bytes, between zeros.
 const MOST_BYTES: usize = MOST_PARTS * 6;
 /// Room for whatever one chunk becomes, and for the zeros after the last.
 const ROOM: usize = CHUNK * MOST_BYTES + 2 * CHUNK;
-/// A chunk, and the next two bytes, with which its last character may end.
+type Room = [u8; ROOM];
+/// A chunk of UTF-8, and the next two bytes, with which its last character may end.
 type Window = [u8; CHUNK + 2];
 
 /// What a character becomes: up to fifteen bytes, and then their number.
 #[derive(Clone, Copy)]
 #[repr(align(16))]
 struct Spelling([u8; 16]);
+
+impl Spelling {
+    /// Returns how many bytes count, unless the spelling is [`UNKNOWN`].
+    #[inline(always)]
+    fn write(&self, room: &mut Room, at: usize) -> Option<usize> {
+        let Self(bytes @ [.., length]) = self;
+        room[at..at + 16].copy_from_slice(bytes);
+        (*length != UNKNOWN).then_some(usize::from(*length))
+    }
+}
 
 /// In place of a spelling's length, for one that is not tabulated.
 const UNKNOWN: u8 = u8::MAX;
@@ -43,73 +55,111 @@ impl Folder {
 
     /// Writes [`FRONT`] zeros, the letters, and zeros to the end of a chunk. Returns the length.
     #[inline(always)]
-    pub fn write(&self, cpu: impl Instructions, text: &str, letters: &mut Vec<u8>) -> usize {
+    pub fn write(&self, cpu: impl Instructions, text: Text, letters: &mut Vec<u8>) -> usize {
         let mut length = FRONT;
-        let mut padded: Window;
-        for start in (0..text.len()).step_by(CHUNK) {
-            let rest = &text.as_bytes()[start..];
-            let window: &Window = match rest.first_chunk() {
-                Some(window) => window,
-                None => {
-                    padded = [0; _];
-                    padded[..rest.len()].copy_from_slice(rest);
-                    &padded
+        match text {
+            Text::Utf8(_) => {
+                let text = text.repaired(); // U+FFFD separates words
+                for start in (0..text.len()).step_by(CHUNK) {
+                    length += self.write_utf8(cpu, &text, start, room_in(letters, length));
                 }
-            };
-            if letters.len() < length + ROOM {
-                letters.resize(length + ROOM + text.len(), 0);
             }
-            let free: &mut [u8; ROOM] = letters[length..].first_chunk_mut().expect("it has grown");
-            let chunk: &Chunk = window.first_chunk().expect("a window is longer");
-            length += if cpu.top_bits(chunk) == 0 {
-                *free.first_chunk_mut().expect("there is room") = folded_ascii(chunk);
-                CHUNK
-            } else {
-                self.write_characters(cpu, window, text, start, free)
-            };
+            Text::Utf16(units) => {
+                for start in (0..units.len()).step_by(CHUNK) {
+                    length += self.write_utf16(&units[start..], room_in(letters, length));
+                }
+            }
         }
+        room_in(letters, length)[..CHUNK].fill(0);
         letters[..FRONT].fill(0);
-        letters[length..][..CHUNK].fill(0);
         FRONT + (length - FRONT + 1).next_multiple_of(CHUNK)
     }
 
-    /// Writes those that start in the chunk at `start`, and returns how many bytes they became.
+    /// Writes the characters that start in the chunk at `start`, and returns their length.
     #[inline(always)]
-    fn write_characters(
+    fn write_utf8(
         &self,
         cpu: impl Instructions,
-        window: &Window,
         text: &str,
         start: usize,
-        free: &mut [u8; ROOM],
+        room: &mut Room,
     ) -> usize {
+        let rest = &text.as_bytes()[start..];
+        let mut padded: Window;
+        let window: &Window = match rest.first_chunk() {
+            Some(window) => window,
+            None => {
+                padded = [0; _];
+                padded[..rest.len()].copy_from_slice(rest);
+                &padded
+            }
+        };
+        let chunk: &Chunk = window.first_chunk().expect("a window is longer");
+        if cpu.top_bits(chunk) == 0 {
+            return write_ascii(chunk, room);
+        }
         let (mut codes, mut is_first) = ([0; CHUNK], [0; CHUNK]);
         for at in 0..CHUNK {
             codes[at] = decode(window[at], window[at + 1], window[at + 2]);
             is_first[at] = if window[at] & 0xc0 == 0x80 { 0 } else { u8::MAX };
         }
-        let in_text = u64::MAX >> (start + CHUNK).saturating_sub(text.len());
-        let (mut firsts, mut length) = (cpu.top_bits(&is_first) & in_text, 0);
-        let spellings = &*self.spellings;
-        while firsts != 0 {
-            let at = firsts.trailing_zeros() as usize;
-            firsts &= firsts - 1;
-            let Spelling(bytes) = &spellings[usize::from(codes[at])];
-            length += match bytes[15] {
-                UNKNOWN => self.write_first(&text[start + at..], &mut free[length..]),
-                count => {
-                    free[length..length + 16].copy_from_slice(bytes);
-                    count.into()
-                }
-            };
+        let in_text = u64::MAX >> CHUNK.saturating_sub(rest.len());
+        let firsts = cpu.top_bits(&is_first) & in_text;
+        if let Some(length) = self.write_tabulated(set_bits(firsts).map(|at| codes[at]), room) {
+            return length;
         }
-        length
+        self.write_any(set_bits(firsts).flat_map(|at| text[start + at..].chars().next()), room)
     }
 
-    #[cold]
-    fn write_first(&self, text: &str, free: &mut [u8]) -> usize {
-        text.chars().next().map_or(0, |character| spell(&self.fold, character, free))
+    /// The same for the first chunk of these units.
+    #[inline(always)]
+    fn write_utf16(&self, units: &[u16], room: &mut Room) -> usize {
+        if let Some(chunk) = units.first_chunk::<CHUNK>()
+            && chunk.iter().fold(0, |all, unit| all | unit) < 0x80
+        {
+            return write_ascii(&from_fn(|at| chunk[at] as u8), room);
+        }
+        let count = units.len().min(CHUNK);
+        if let Some(length) = self.write_tabulated(units[..count].iter().copied(), room) {
+            return length;
+        }
+        // The second half of a pair gives nothing, since the first stands for both.
+        let character = |at: usize| char::decode_utf16(units[at..].iter().copied()).next()?.ok();
+        self.write_any((0..count).flat_map(character), room)
     }
+
+    /// Gives up at a code that has no spelling, so that the loop holds no call.
+    #[inline(always)]
+    fn write_tabulated(&self, codes: impl Iterator<Item = u16>, room: &mut Room) -> Option<usize> {
+        let (spellings, mut length) = (&*self.spellings, 0);
+        for code in codes {
+            length += spellings[usize::from(code)].write(room, length)?;
+        }
+        Some(length)
+    }
+
+    #[inline(never)]
+    fn write_any(&self, characters: impl Iterator<Item = char>, room: &mut Room) -> usize {
+        characters.fold(0, |length, character| {
+            let tabulated = self.spellings.get(character as usize);
+            let written = tabulated.and_then(|spelling| spelling.write(room, length));
+            length + written.unwrap_or_else(|| spell(&self.fold, character, &mut room[length..]))
+        })
+    }
+}
+
+#[inline(always)]
+fn set_bits(mut bits: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || (bits != 0).then(|| take_lowest(&mut bits)))
+}
+
+/// What follows the first `length` letters.
+#[inline(always)]
+fn room_in(letters: &mut Vec<u8>, length: usize) -> &mut Room {
+    if letters.len() < length + ROOM {
+        letters.resize(2 * length + ROOM, 0);
+    }
+    letters[length..].first_chunk_mut().expect("it has grown")
 }
 
 /// Writes what a character becomes, and returns its length.
@@ -125,14 +175,15 @@ fn spell(fold: &Fold, character: char, free: &mut [u8]) -> usize {
 }
 
 #[inline(always)]
-fn folded_ascii(chunk: &Chunk) -> Chunk {
+fn write_ascii(chunk: &Chunk, room: &mut Room) -> usize {
     let mut folded = [0; CHUNK];
     for (folded, &byte) in folded.iter_mut().zip(chunk) {
         // Setting this bit lowers a letter and leaves a digit alone.
         let lowered = byte | 0x20;
         *folded = if byte.is_ascii_digit() | lowered.is_ascii_lowercase() { lowered } else { 0 };
     }
-    folded
+    room[..CHUNK].copy_from_slice(&folded);
+    CHUNK
 }
 
 /// The code of the valid character that starts with these bytes. With no branch, it vectorises.

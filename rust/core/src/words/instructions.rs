@@ -6,6 +6,14 @@ use super::crc;
 pub const CHUNK: usize = 64;
 pub type Chunk = [u8; CHUNK];
 
+/// Clears the lowest bit, and says where it was: at [`CHUNK`], if there was none.
+#[inline(always)]
+pub fn take_lowest(bits: &mut u64) -> usize {
+    let position = bits.trailing_zeros() as usize;
+    *bits &= bits.wrapping_sub(1);
+    position
+}
+
 /// What the splitter asks of a CPU.
 pub trait Instructions: Copy {
     /// The top bit of each byte.

@@ -1,4 +1,4 @@
-//! The words unit: UTF-8 in, one id for each folded word out.
+//! The words unit: text in, one id for each folded word out.
 //!
 //! It takes two passes, neither of which branches on what kind of character comes next. `folding`
 //! writes the folded letters with zeros between the words, and `cutting` gives each word its id.
@@ -13,12 +13,12 @@ mod places;
 
 use std::ops::Range;
 
-use crate::{Invalid, Kernel, Splitter, utf8};
+use crate::{Invalid, Kernel, Splitter, Text};
 use fold::Fold;
 use folding::Folder;
 use instructions::{Instructions, Portable};
 
-/// About so many bytes go through both passes together, and stay in cache between them.
+/// About so many units go through both passes together, and stay in cache between them.
 const PIECE: usize = 4096;
 
 /// A splitter.
@@ -38,44 +38,47 @@ impl Words {
         places::each_word(&self.folder.fold, text, emit);
     }
 
-    fn split_piece(
+    fn split_with(
         &self,
         cpu: impl Instructions,
-        text: &str,
+        text: Text,
         spare: &mut Vec<u8>,
         ids: &mut Vec<u32>,
     ) {
-        let length = self.kernel.vectorise(
-            #[inline(always)]
-            || self.folder.write(cpu, text, spare),
-        );
-        self.kernel.vectorise(
-            #[inline(always)]
-            || cutting::cut(cpu, &spare[..length], ids),
-        );
+        let mut split_piece = |piece: Text| {
+            let length = self.kernel.vectorise(
+                #[inline(always)]
+                || self.folder.write(cpu, piece, spare),
+            );
+            self.kernel.vectorise(
+                #[inline(always)]
+                || cutting::cut(cpu, &spare[..length], ids),
+            );
+        };
+        match text {
+            Text::Utf8(bytes) => pieces(bytes).map(Text::Utf8).for_each(&mut split_piece),
+            Text::Utf16(units) => pieces(units).map(Text::Utf16).for_each(&mut split_piece),
+        }
     }
 }
 
 impl Splitter for Words {
-    fn split(
-        &self,
-        mut text: &[u8],
-        spare: &mut Vec<u8>,
-        ids: &mut Vec<u32>,
-    ) -> Result<(), Invalid> {
-        while !text.is_empty() {
-            let ends_word = |&at: &usize| text[at].is_ascii() && !text[at].is_ascii_alphanumeric();
-            let piece;
-            (piece, text) =
-                text.split_at((PIECE..text.len()).find(ends_word).unwrap_or(text.len()));
-            let piece = utf8::repaired(piece); // U+FFFD separates words
-            #[cfg(target_arch = "x86_64")]
-            if let Some(cpu) = instructions::Avx2::of(self.kernel) {
-                self.split_piece(cpu, &piece, spare, ids);
-                continue;
-            }
-            self.split_piece(Portable, &piece, spare, ids);
+    fn split(&self, text: Text, spare: &mut Vec<u8>, ids: &mut Vec<u32>) -> Result<(), Invalid> {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(cpu) = instructions::Avx2::of(self.kernel) {
+            self.split_with(cpu, text, spare, ids);
+            return Ok(());
         }
+        self.split_with(Portable, text, spare, ids);
         Ok(())
     }
+}
+
+/// Cuts only before ASCII punctuation or space, which always separates words.
+fn pieces<Unit: Copy + TryInto<u8>>(mut rest: &[Unit]) -> impl Iterator<Item = &[Unit]> {
+    let separates = |byte: u8| byte.is_ascii() && !byte.is_ascii_alphanumeric();
+    std::iter::from_fn(move || {
+        let end = (PIECE..rest.len()).find(|&at| rest[at].try_into().is_ok_and(separates));
+        rest.split_off(..end.unwrap_or(rest.len())).filter(|piece| !piece.is_empty())
+    })
 }
