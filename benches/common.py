@@ -47,11 +47,6 @@ def oracle_job(key: int) -> Job:
     return 10 * 250, lambda: [oracle.p_value(key, ids) for ids in documents]
 
 
-def oracle_rate(key: int) -> float:
-    ngrams, work = oracle_job(key)
-    return ngrams / best_seconds(work, 30)
-
-
 def seconds_and_megabytes(*command: object) -> tuple[float, float]:
     """A command's wall time and peak memory."""
     start = time.perf_counter()

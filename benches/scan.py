@@ -1,23 +1,28 @@
 """The whole `bbmark scan` command, beside `detect_batch` on the same texts and the plain oracle.
 
-    python benches/scan.py PROSE.jsonl [--tokenizer TOKENIZER] [--documents 250000] [--only NAME...]
+    python benches/scan.py PROSE.jsonl [--tokenizer TOKENIZER] [--documents N] [--rounds N]
+                           [--only NAME...]
 
-The prose is repeated up to that many documents. A million, which make starting up count for
-little, need 3 GB in the temporary folder.
+The prose is repeated up to a million documents, which need 3 GB in the temporary folder. A shared
+machine's speed drifts, so each round times all that it compares, one straight after the other. A
+figure is the median of the rounds, with their range.
 """
 
 import argparse
 import gzip
 import json
+import statistics
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from common import best_seconds, oracle_rate, seconds_and_megabytes
+from common import best_seconds, oracle_job, seconds_and_megabytes
 
 from bbmark import Detector, Scheme
 from bbmark.corpus.opening.content import Content
@@ -45,10 +50,10 @@ def write_array(path: Path, records: Records, copies: int) -> None:
         file.writelines(["[", items, *["," + items] * (copies - 1), "]"])
 
 
-def write_parquet(path: Path, records: Records, copies: int) -> None:
+def write_parquet(path: Path, records: Records, copies: int, codec: str = "snappy") -> None:
     """In one row group, as pyarrow writes by default: the hardest case for memory."""
     table = pa.concat_tables([pa.Table.from_pylist(records)] * copies)
-    pq.write_table(table, path, use_dictionary=False)
+    pq.write_table(table, path, use_dictionary=False, compression=codec)
 
 
 def as_chats(records: Records) -> Records:
@@ -74,6 +79,7 @@ write_lines = lines_packed_by(bytes)
 CASES = {
     "jsonl": Case("prose.jsonl", write_lines, "out.jsonl"),
     "parquet": Case("prose.parquet", write_parquet),
+    "parquet-plain": Case("prose.parquet", partial(write_parquet, codec="none")),
     "gzip": Case("prose.jsonl.gz", lines_packed_by(lambda lines: gzip.compress(lines, 6))),
     "zstd": Case("prose.jsonl.zst", lines_packed_by(lambda lines: pa.compress(lines, "zstd"))),
     "locate": Case("prose.jsonl", write_lines, "out.jsonl", ("--locate",)),
@@ -99,62 +105,71 @@ def scan(case: Case, key: Path) -> tuple[float, float]:
 
 
 def scoring_seconds(detector: Detector, texts: pa.Array, copies: int) -> float:
-    """`detect_batch` on all cores, on text that is in memory already."""
+    """`detect_batch` on all cores, on about as much text, which is in memory already."""
     some = min(copies, 8)
-    batch = pa.concat_arrays([texts] * some)
-    return best_seconds(lambda: detector.detect_batch(batch).p_value, 3) * copies / some
+    batch, calls = pa.concat_arrays([texts] * some), copies // some
+    seconds = best_seconds(lambda: [detector.detect_batch(batch).p_value for _ in range(calls)], 1)
+    return seconds * copies / (some * calls)
 
 
-def measure(name: str, records: Records, copies: int, key: Path, oracle: float) -> None:
+def oracle_seconds(ngrams: int) -> list[float]:
+    """What the oracle would take for so many, by each of a few seconds' worth of tries."""
+    scored, work = oracle_job(Scheme.new().keys[0])
+    return [best_seconds(work, 1) * ngrams / scored for _ in range(20)]
+
+
+def measure(name: str, records: Records, copies: int, key: Path, rounds: int) -> None:
     case, detector = CASES[name], Detector.load(key)
     path, texts = key.with_name(case.file), pa.array([record["text"] for record in records])
     stored = as_chats(records) if name.startswith("chats") else records
-    case.write(path, stored, max(copies // 10, 1))
-    _, small_peak = scan(case, key)
-    case.write(path, stored, copies)
-    seconds, peak = scan(case, key)
-    scoring = scoring_seconds(detector, texts, copies)
     ngrams = int(detector.detect_batch(texts).ngrams.sum()) * copies
-    report = (
-        f"{name}, {key.stem}: {len(records) * copies:,} documents in {seconds:.1f} s, "
-        f"{seconds / scoring:.2f} times detect_batch ({scoring:.1f} s), "
-        f"{ngrams / seconds / oracle:.0f} times the oracle; "
-        f"peak {peak:.0f} MB, and {small_peak:.0f} on a tenth"
-    )
-    if name in ("gzip", "zstd"):
-        unpacking = best_seconds(lambda: unpack(path), 1)
-        slower = max(unpacking, scoring)
-        report += (
-            f"; {seconds / slower:.2f} times the slower of that and unpacking ({unpacking:.1f} s)"
-        )
-    if case.options:
-        plain, _ = scan(case._replace(options=()), key)
-        report += f"; {seconds / plain:.2f} times a plain scan"
-    print(report, flush=True)
+    case.write(path, stored, max(copies // 10, 1))
+    figures = defaultdict(list, {"peak MB on a tenth": [scan(case, key)[1]]})
+    case.write(path, stored, copies)
+    for _ in range(rounds):
+        scoring = scoring_seconds(detector, texts, copies)
+        oracle = oracle_seconds(ngrams)
+        seconds, peak = scan(case, key)
+        oracle += oracle_seconds(ngrams)
+        figures["peak MB"].append(peak)
+        figures["seconds"].append(seconds)
+        figures["times the oracle"].append(statistics.mean(oracle) / seconds)
+        figures["times the oracle's best try"].append(min(oracle) / seconds)
+        figures["time against detect_batch"].append(seconds / scoring)
+        if name in ("gzip", "zstd"):
+            unpacking = best_seconds(lambda: unpack(path), 1)
+            figures["seconds to unpack alone"].append(unpacking)
+            figures["time against the slower of the two"].append(seconds / max(unpacking, scoring))
+        if case.options:
+            plain, _ = scan(case._replace(options=()), key)
+            figures["time against a plain scan"].append(seconds / plain)
     path.unlink()
+    print(f"{name}, {key.stem}, {len(records) * copies:,} documents")
+    for label, values in figures.items():
+        median, low, high = statistics.median(values), min(values), max(values)
+        print(f"  {label:36} {median:8.2f}  ({low:.2f} to {high:.2f})", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prose", type=Path)
     parser.add_argument("--tokenizer")
-    parser.add_argument("--documents", type=int, default=250_000)
+    parser.add_argument("--documents", type=int, default=1_000_000)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
     arguments = parser.parse_args()
     records = [json.loads(line) for line in arguments.prose.read_bytes().splitlines()]
     copies = max(round(arguments.documents / len(records)), 1)
     with tempfile.TemporaryDirectory() as scratch:
-        scheme, words = Scheme.new(), Path(scratch, "words.json")
-        scheme.save(words)
-        oracle = oracle_rate(scheme.keys[0])
+        Scheme.new().save(words := Path(scratch, "words.json"))
         write_lines(words.with_name("prose.jsonl"), records[:1], 1)
-        start_up = min(scan(CASES["jsonl"], words)[0] for _ in range(2))
+        start_up = min(scan(CASES["jsonl"], words)[0] for _ in range(5))
         print(f"Each time includes starting up, which takes {start_up:.2f} s.", flush=True)
         for name in arguments.only:
-            measure(name, records, copies, words, oracle)
+            measure(name, records, copies, words, arguments.rounds)
         if arguments.tokenizer:
             Scheme.new(unit=arguments.tokenizer).save(tokens := words.with_name("tokens.json"))
-            measure("jsonl", records, copies, tokens, oracle)
+            measure("jsonl", records, copies, tokens, arguments.rounds)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ def summary_lines(
 ) -> list[str]:
     kind = "group" if pooled else "document"
     scored = summary.rows - summary.errors
-    scanned = f"Scanned {scored:,} {kind}s in {seconds:.1f} s."
+    scanned = f"Scanned {scored:,} {kind}{'' if scored == 1 else 's'} in {seconds:.1f} s."
     if scored:
         scanned += f" A typical {kind} has {summary.typical_length:,} n-grams."
     expected = f"{summary.expected_by_chance:,.2f}".removesuffix(".00")
