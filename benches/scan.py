@@ -98,6 +98,7 @@ def unpack(path: Path) -> None:
 
 def scan(case: Case, key: Path) -> tuple[float, float]:
     folder = key.parent
+    (folder / case.output).unlink(missing_ok=True)
     options = "--key", key, "-o", folder / case.output, "--quiet", *case.options
     return seconds_and_megabytes(
         sys.executable, "-m", "bbmark", "scan", folder / case.file, *options

@@ -85,6 +85,7 @@ def native(data: bytes) -> None:
             [
                 *backend.place_words(rest),
                 *mark.totals(text, 2),
+                *mark.totals(UnsplitText([rest.decode(errors="surrogateescape")]), 2),
                 *mark.totals(ids, 2),
                 *(column for scorer in scorers for column in scorer.totals(ids, 2)),
                 *(column for scorer in scorers for column in scorer.values(ids)),

@@ -1,5 +1,7 @@
 """How every command meets its process: arguments, streams, signals and the exit status."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -26,6 +28,8 @@ class Commands(click.Group):
         warnings.showwarning = lambda message, *_: note(f"Warning: {message}")
         # In KiB. pyarrow's allocator would reserve 1 GiB at once, which a memory cap counts.
         os.environ.setdefault("MIMALLOC_ARENA_RESERVE", "65536")
+        # Python would spend a sixth of a short command's time collecting garbage as it exits.
+        atexit.register(gc.freeze)
         _let_stdout_take_any_text()
         # click would expand $ and * in prompts too. Commands that take globs expand their own.
         options["windows_expand_args"] = False

@@ -31,7 +31,7 @@ from bbmark.detect.detector import Detector, core_of
 from bbmark.errors import InputError, one_of, probability
 from bbmark.schemes.scheme import Scheme
 from bbmark.stats.discovery import discovery_threshold
-from bbmark.support.atomic import replacing, temporary_path
+from bbmark.support.atomic import replacing, temporary_path, with_write_back
 from bbmark.support.paths import PathLike
 
 
@@ -129,7 +129,8 @@ def scan(
         else:
             tables = numbered(chain(journalled(), fresh()))
         with replacing(path) if path else nullcontext(sys.stdout.buffer) as file:
-            write(tally.counted(tables, flagged_only), file)
+            kept = tally.counted(tables, flagged_only)
+            write(with_write_back(kept, file) if path else kept, file)
     return summary
 
 
