@@ -3,7 +3,7 @@
 /// Readable bytes before the text, so that a block can be read from ahead of any n-gram.
 const MARGIN: usize = 64;
 /// Any 16-bit start has 64 bytes after it, so that no access to the text needs a check.
-type Text = [u8; (1 << 16) + 64];
+type Bytes = [u8; (1 << 16) + 64];
 /// Covers the vocabulary of any model.
 const SHORT_IDS: u32 = (1 << 19) - 1;
 const MAX_PRINTED: usize = "4294967295, ".len();
@@ -39,7 +39,7 @@ impl Decimal {
             }
         }
         if self.bytes.is_empty() {
-            self.bytes = vec![0; MARGIN + size_of::<Text>()];
+            self.bytes = vec![0; MARGIN + size_of::<Bytes>()];
         }
         let end = (ids.len() * MAX_PRINTED) as u16;
         self.starts.resize(ids.len() + n, 0);
@@ -72,7 +72,7 @@ impl Decimal {
     ///
     /// The bytes begin `early` by up to 64, so that a window from a start has the n-gram so far in.
     #[inline(always)]
-    pub fn ngrams(&self, early: usize) -> (&[[u16; 2]], &Text) {
+    pub fn ngrams(&self, early: usize) -> (&[[u16; 2]], &Bytes) {
         (&self.ngrams, self.bytes[MARGIN - early..].first_chunk().expect("ids have been printed"))
     }
 }
@@ -80,7 +80,7 @@ impl Decimal {
 /// From the last field to the first: each is stored whole, and the one before it overwrites all
 /// that precedes its first digit. `bytes` begin one field early, so a field ends where it is put.
 #[inline(always)]
-fn join(fields: &[Field], bytes: &mut Text, mut end: u16, starts: &mut [u16]) {
+fn join(fields: &[Field], bytes: &mut Bytes, mut end: u16, starts: &mut [u16]) {
     for (field, start) in fields.iter().zip(starts).rev() {
         bytes[usize::from(end)..][..16].copy_from_slice(bytemuck::bytes_of(field));
         end -= field[0] as u16;
