@@ -195,10 +195,12 @@ fn every_code_point_is_encoded_as_the_standard_library_does() {
 #[test]
 fn the_first_of_each_ngram_is_found_in_documents_of_any_length() {
     let (mut twister, mut distinct) = (Mt::new(3), Distinct::default());
-    // The longest has n-grams that differ and share all 32 bits of their quick hash.
-    for (length, vocabulary) in
-        [(300_000, 40), (0, 1), (1, 1), (16, 2), (17, 2), (5000, 1), (999, 6)]
-    {
+    // The longest has n-grams that differ and share all 32 bits of their quick hash, and so, most
+    // likely, has one of the many that are as long as a contest can be.
+    let longest_contests = [(16_384, 30); 200];
+    let others =
+        [(300_000, 40), (16_385, 3), (0, 1), (1, 1), (16, 2), (17, 2), (5000, 1), (999, 6)];
+    for (length, vocabulary) in others.into_iter().chain(longest_contests) {
         let ids: Vec<u32> = (0..length).map(|_| twister.next_u32() % vocabulary).collect();
         let mut seen = HashSet::new();
         let is_new =
@@ -209,4 +211,15 @@ fn the_first_of_each_ngram_is_found_in_documents_of_any_length() {
         distinct.list(0..ids.len(), 0, &mut found);
         assert!(found == expected, "{length} ids");
     }
+}
+
+#[test]
+fn a_long_document_leaves_out_the_ignored_ngrams_in_every_stretch() {
+    let ids = Vec::from_iter(0..40_000);
+    let ignored = [0, 1, 16_383, 16_384, 16_385, 39_997, 39_998, 39_999];
+    let set = NgramSet::new(Ragged::new(&ignored, &[0, 2, 5, 8]).unwrap());
+    let (mut distinct, mut found) = (Distinct::default(), Vec::new());
+    distinct.find(&ids, 3, Some(&set));
+    distinct.list(0..ids.len(), 0, &mut found);
+    assert!(found.into_iter().eq((0..40_000).filter(|last| ![1, 16_385, 39_999].contains(last))));
 }

@@ -4,10 +4,10 @@
 //! first of its kind, and a loser that equals its winner is a repeat. The few other losers play
 //! again among themselves.
 
-use super::Document;
+use super::Stretch;
 use crate::lanes::LANES;
 
-/// Tables up to this many slots stay in cache, and can afford to be nearly empty.
+/// A table of this many slots stays in cache.
 const CACHED_SLOTS: usize = 1 << 16;
 
 #[derive(Default)]
@@ -17,11 +17,11 @@ pub struct Contest {
 }
 
 impl Contest {
-    /// Sets the bit of each position whose n-gram has occurred before.
+    /// Sets the bit of each position whose n-gram has occurred before, in a whole document.
     #[inline(never)]
-    pub fn drop_repeats(&mut self, document: Document, dropped: &mut [u16]) {
+    pub fn drop_repeats(&mut self, document: Stretch, dropped: &mut [u16]) {
         let (hashes, losers) = (document.hashes, &mut self.losers);
-        let size = (8 * hashes.len()).min(CACHED_SLOTS).max(hashes.len()).next_power_of_two();
+        let size = (8 * hashes.len()).min(CACHED_SLOTS).next_power_of_two();
         if self.slots.len() < size {
             self.slots = vec![0; size];
         }

@@ -4,6 +4,7 @@
 mod contest;
 mod ngram_set;
 mod quick_hash;
+mod table;
 
 use std::array::from_fn;
 use std::ops::Range;
@@ -12,12 +13,18 @@ use crate::lanes::LANES;
 use contest::Contest;
 pub use ngram_set::NgramSet;
 use quick_hash::QuickHashes;
+use table::Table;
+
+/// So many positions are taken at a time. A document that has more outgrows the cache, where a
+/// [`Contest`] would miss twice for each position and a [`Table`] misses once.
+const STRETCH: usize = 1 << 14;
 
 /// The positions of one document at which a new n-gram ends.
 #[derive(Default)]
 pub struct Distinct {
     hashes: QuickHashes,
     contest: Contest,
+    table: Table,
     /// A bit for each position, set if it does not count.
     dropped: Vec<u16>,
 }
@@ -26,12 +33,21 @@ impl Distinct {
     /// Forgets the last document, and goes through this one. The `ignored` are never new.
     #[inline(always)]
     pub fn find(&mut self, ids: &[u32], n: usize, ignored: Option<&NgramSet>) {
-        let document = Document { ids, n, hashes: self.hashes.of(ids, n) };
         self.dropped.clear();
         self.dropped.resize(ids.len().div_ceil(LANES), 0);
-        self.contest.drop_repeats(document, &mut self.dropped);
-        if let Some(set) = ignored {
-            drop_members(set, document, &mut self.dropped);
+        for start in (0..ids.len()).step_by(STRETCH) {
+            let (context, end) = (start.min(n - 1), ids.len().min(start + STRETCH));
+            let hashes = &self.hashes.of(&ids[start - context..end], n)[context..];
+            let stretch = Stretch { ids, n, start, hashes };
+            let dropped = &mut self.dropped[start / LANES..];
+            if ids.len() <= STRETCH {
+                self.contest.drop_repeats(stretch, dropped);
+            } else {
+                drop_repeats(&mut self.table, stretch, dropped);
+            }
+            if let Some(set) = ignored {
+                drop_members(set, stretch, dropped);
+            }
         }
     }
 
@@ -56,14 +72,16 @@ impl Distinct {
     }
 }
 
+/// A whole document's ids, and the quick hashes of some positions from `start` on.
 #[derive(Clone, Copy)]
-struct Document<'a> {
+struct Stretch<'a> {
     ids: &'a [u32],
     n: usize,
+    start: usize,
     hashes: &'a [u32],
 }
 
-impl Document<'_> {
+impl Stretch<'_> {
     /// Whether two positions end the same n-gram. No branch depends on the answer.
     #[inline(always)]
     fn has_same_ngram(&self, earlier: usize, later: usize) -> bool {
@@ -77,14 +95,33 @@ impl Document<'_> {
     }
 }
 
+/// The table holds the first positions of the n-grams before the stretch.
 #[inline(never)]
-fn drop_members(set: &NgramSet, document: Document, dropped: &mut [u16]) {
-    for (group, (hashes, dropped)) in document.hashes.chunks(LANES).zip(dropped).enumerate() {
+fn drop_repeats(table: &mut Table, stretch: Stretch, dropped: &mut [u16]) {
+    const WARMED: usize = 1024;
+    if stretch.start == 0 {
+        table.reset(stretch.ids.len());
+    }
+    for (first, hashes) in (0..).step_by(WARMED).zip(stretch.hashes.chunks(WARMED)) {
+        table.warm(hashes);
+        for (index, &hash) in (first..).zip(hashes) {
+            let last = stretch.start + index;
+            if !table.insert(hash, last, |earlier| stretch.has_same_ngram(earlier, last)) {
+                dropped[index / LANES] |= 1 << (index % LANES);
+            }
+        }
+    }
+}
+
+#[inline(never)]
+fn drop_members(set: &NgramSet, stretch: Stretch, dropped: &mut [u16]) {
+    for (group, (hashes, dropped)) in stretch.hashes.chunks(LANES).zip(dropped).enumerate() {
         let sifted = |all: u16, &hash: &u32| all << 1 | u16::from(set.may_contain(hash));
         let mut suspects = hashes.iter().rfold(0, sifted) & !*dropped;
         while suspects != 0 {
             let lane = take_lowest(&mut suspects) as usize;
-            let is_member = set.contains(document.ngram(group * LANES + lane), hashes[lane]);
+            let is_member =
+                set.contains(stretch.ngram(stretch.start + group * LANES + lane), hashes[lane]);
             *dropped |= u16::from(is_member) << lane;
         }
     }
