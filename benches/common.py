@@ -33,10 +33,11 @@ def best_seconds(work: Callable[[], object], repeats: int = 7) -> float:
     return min(times)
 
 
-def best_in_turns(works: Sequence[Callable[[], object]], rounds: int) -> list[float]:
-    """Each one's best time. They take turns, so that a busy spell of the machine hits them all."""
+def median_in_turns(works: Sequence[Callable[[], object]], rounds: int) -> list[float]:
+    """Each one's median time. They take turns, so that a busy spell hits them all."""
     # Twice in a row, since the first run finds the caches cold.
-    return np.min([[best_seconds(work, 2) for work in works] for _ in range(rounds)], 0).tolist()
+    times = [[best_seconds(work, 2) for work in works] for _ in range(rounds)]
+    return np.median(times, axis=0).tolist()
 
 
 def oracle_job(key: int) -> Job:

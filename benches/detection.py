@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 from common import (
     Job,
-    best_in_turns,
     best_seconds,
     field_of,
+    median_in_turns,
     oracle_job,
     random_ids,
     seconds_and_megabytes,
@@ -77,7 +77,7 @@ def rates(prose: list[str], world: list[str], chart_path: str | None) -> None:
     for size in 10**5, 10**6:
         jobs[f"one document of {size:,} ids"] = job(random_ids(1, size), by_ids)
     counts, works = zip(*jobs.values(), strict=True)
-    found = dict(zip(jobs, np.divide(counts, best_in_turns(works, 12)), strict=True))
+    found = dict(zip(jobs, np.divide(counts, median_in_turns(works, 25)), strict=True))
     if chart_path:
         chart({name: found[name] for name in charted}, chart_path)
     for name, value in found.items():
@@ -100,7 +100,7 @@ def backgrounds(prose: list[str]) -> None:
     for sample in others, numbers * 2 + others:
         background = Background.fit(scheme, sample)
         works = [job(tested, scheme, background=used)[1] for used in (None, background)]
-        without, with_it = best_in_turns(works, 8)
+        without, with_it = median_in_turns(works, 15)
         print(f"a background of {len(background):,} n-grams adds {with_it / without - 1:.0%}")
 
 
@@ -110,7 +110,7 @@ def latency(sentence: str) -> None:
     print(f"one call on {len(sentence.split())} words: {1e6 * seconds:.1f} us")
     run = partial(subprocess.run, check=True)
     works = [partial(run, [sys.executable, "-c", code]) for code in ("import numpy", SHORT)]
-    numpy, ours = best_in_turns(works, 5)
+    numpy, ours = median_in_turns(works, 5)
     print(f"import and detect: {1e3 * ours:.0f} ms, {ours / numpy:.2f} times import numpy")
 
 
